@@ -1,0 +1,1 @@
+"""Nodes times weights, and the formulas that turn sums into bounds."""

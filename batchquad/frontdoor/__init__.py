@@ -1,0 +1,1 @@
+"""Checks the input once, picks the plan and attaches derivatives."""

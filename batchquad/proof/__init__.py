@@ -1,0 +1,1 @@
+"""Bounds on an integrand and its derivatives, by interval arithmetic over its program."""

@@ -1,0 +1,1 @@
+"""Limits, steps, budgets and status."""

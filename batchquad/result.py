@@ -1,0 +1,64 @@
+"""What every layer hands upward: an enclosure and its two codes."""
+
+from enum import IntEnum
+from typing import Any, NamedTuple, TypeAlias
+
+Array: TypeAlias = Any
+"""An array of any library that follows the array API."""
+
+
+class Guarantee(IntEnum):
+    """Why the bounds can be believed, from weakest to strongest. The codes are stored in files."""
+
+    ESTIMATED = 0
+    """No bounds; `error` is a careful guess."""
+    CONDITIONAL = 1
+    """The bounds hold if the pair's derivative keeps one sign on each piece."""
+    PROVEN = 2
+    """The exact integral lies between the bounds, rounding included."""
+
+
+class Status(IntEnum):
+    """Whether the tolerance was met, or why not. The codes are stored in files."""
+
+    OK = 0
+    BUDGET_SPENT = 1
+    ROUNDING_FLOOR = 2
+    NON_FINITE = 3
+    DIVERGENT = 4
+
+    @property
+    def advice(self) -> str:
+        """What the status means and what to try."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.OK: "nothing to do",
+    Status.BUDGET_SPENT: "raise max_evals, loosen rtol, or name the break points in points",
+    Status.ROUNDING_FLOOR: (
+        "rounding allows no better: set atol if the integral is near zero, loosen rtol, "
+        "or use float64"
+    ),
+    Status.NON_FINITE: "f, a limit or a parameter is NaN or infinite: check the domain of f",
+    Status.DIVERGENT: "the integral seems not to exist: if it does, name its singularities in points",
+}
+
+
+class Enclosure(NamedTuple):
+    """Integrals with their bounds: an immutable pytree of arrays of one shape."""
+
+    estimate: Array
+    """The best value; it lies in `[lower, upper]`."""
+    lower: Array
+    """A lower bound, or `-inf` where nothing backs one."""
+    upper: Array
+    """An upper bound, or `+inf` where nothing backs one."""
+    error: Array
+    """A bound on `abs(integral - estimate)` where there are bounds, else an estimate of it."""
+    guarantee: Array
+    """Codes of `Guarantee` (int8)."""
+    status: Array
+    """Codes of `Status` (int8)."""
+    evaluations: Array
+    """Values of the integrand used (int32)."""

@@ -1,0 +1,1 @@
+"""Integrands as JAX sees them, and as straight-line programs."""
