@@ -1,0 +1,1 @@
+"""Labelled arrays in and out: the only layer that knows xarray, Dask, progress bars and plots."""
