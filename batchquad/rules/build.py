@@ -11,8 +11,8 @@ from batchquad.rules.checks import even_order, stencil_points, whole_number
 from batchquad.rules.compound import MAX_N, CompoundRule
 from batchquad.rules.gauss import MAX_GAUSS_ORDER, GaussRule
 from batchquad.rules.pairs import OppositeKind, SameKind
-from batchquad.rules.scheme import FIRST_NODE, KIND, Scheme
-from batchquad.rules.shipped import RECOMMENDED_PAIR, SCHEMES
+from batchquad.rules.scheme import FIRST_NODE, KIND, Scheme, smallest_pair_n
+from batchquad.rules.shipped import CONSTANTS, RECOMMENDED_PAIR, SCHEMES, stored_constant
 
 MAX_DESIGN_ORDER = 16
 
@@ -90,7 +90,7 @@ def same_kind(
             f"{second.name!r} is {KIND[second.sign]} definite; use opposite_kind for these"
         )
     n = whole_number("n", n, 1, MAX_N // 2)
-    least = max((first.min_n + 1) // 2, second.min_n)
+    least = smallest_pair_n(first, second)
     if n < least:
         raise ValueError(f"n={n} is too small: both rules are definite for n >= {least}")
     pair = SameKind(rule(first, 2 * n), rule(second, n), _constant(first, second, n))
@@ -99,9 +99,18 @@ def same_kind(
 
 @lru_cache(maxsize=256)
 def _constant(fine: Scheme, coarse: Scheme, n: int) -> Fraction:
+    if constant := stored_constant(fine, coarse, n):
+        return constant
+
     from batchquad.rules.definiteness import best_constant
 
-    return best_constant(fine, coarse, n)
+    try:
+        return best_constant(fine, coarse, n)
+    except ValueError as error:
+        kind = (fine.order, fine.sign)
+        valid = [(f.name, c.name) for f, c in CONSTANTS if (f.order, f.sign) == kind]
+        advice = f" Built-in pairs of this kind: {str(valid)[1:-1]}" if valid else ""
+        raise ValueError(f"{error}.{advice}") from None
 
 
 def opposite_kind(first: str | Scheme, second: str | Scheme, n: int = 32) -> OppositeKind:
@@ -164,7 +173,7 @@ def design_rule(
     3
     """
     order = even_order(order, MAX_DESIGN_ORDER)
-    if sign not in (1, -1):
+    if isinstance(sign, bool) or sign not in (1, -1):
         raise ValueError(f"sign must be +1 (positive definite) or -1 (negative), not {sign!r}")
     if base not in tuple(FIRST_NODE):
         raise ValueError(f"base must be 'trapezium' or 'midpoint', not {base!r}")

@@ -6,7 +6,7 @@ from itertools import pairwise
 from math import ceil
 
 from batchquad.rules.roots import largest_ratio, signs
-from batchquad.rules.scheme import KIND, Scheme
+from batchquad.rules.scheme import KIND, Scheme, smallest_pair_n
 
 # An irrational constant is rounded up to a multiple of this.
 CONSTANT_STEP = Fraction(1, 10**9)
@@ -47,7 +47,7 @@ def settled_n(fine: Scheme, coarse: Scheme) -> int:
     """An n from which the pair's constant stays the same: a whole period parts the end zones."""
     zones = zip(fine.reach, coarse.reach, strict=True)
     steps = sum(max(ceil(of_fine / 2), of_coarse) for of_fine, of_coarse in zones) + 1
-    return max(steps, ceil(fine.min_n / 2), coarse.min_n)
+    return max(steps, smallest_pair_n(fine, coarse))
 
 
 def _kernel_pieces(
@@ -73,7 +73,7 @@ def best_constant(fine: Scheme, coarse: Scheme, n: int) -> Fraction:
         if ratio is None or ratio >= 1:
             u = start + offset
             t = (u if 2 * u <= steps else u + n - steps) / n
-            raise ValueError(_no_constant(fine, coarse, t, ratio))
+            raise ValueError(_no_constant(fine, coarse, n, t, ratio))
         peaks.append((ratio / (1 - ratio), exact))
     constant, exact = max(peaks)
     if not exact:
@@ -92,13 +92,14 @@ def _combination(c: Fraction, fine: list[Fraction], coarse: list[Fraction]) -> l
     return [(c + 1) * p - c * q for p, q in zip(fine, coarse, strict=True)]
 
 
-def _no_constant(fine: Scheme, coarse: Scheme, t: Fraction, ratio: Fraction | None) -> str:
+def _no_constant(fine: Scheme, coarse: Scheme, n: int, t: Fraction, ratio: Fraction | None) -> str:
     reason = (
         "the coarse rule's Peano kernel vanishes and the fine rule's does not, or less quickly"
         if ratio is None
         else f"the fine rule's Peano kernel is {float(ratio):.4g} times the coarse rule's"
     )
     return (
-        f"fine={fine.name!r} and coarse={coarse.name!r} are not a same-kind pair: no c > 0 makes "
-        f"(c + 1) Q' - c Q'' {KIND[-fine.sign]} definite, because at t = {float(t):.6g} {reason}"
+        f"fine={fine.name!r} and coarse={coarse.name!r} are not a same-kind pair for n={n}: "
+        f"no c > 0 makes (c + 1) Q' - c Q'' {KIND[-fine.sign]} definite, because at "
+        f"t = {float(t):.9g} {reason}"
     )

@@ -61,6 +61,10 @@ class Scheme(Value):
     right_stencil: Stencil
     min_n: int
 
+    def __hash__(self) -> int:
+        # A pair is hashed on every call of a jitted function, and hashing fractions is slow.
+        return hash(self.name)
+
     def __repr__(self) -> str:
         return f"<{self.name}: {KIND[self.sign]} definite of order {self.order}, n >= {self.min_n}>"
 
@@ -130,3 +134,8 @@ class Scheme(Value):
     def taylor(self, n: int, u: Fraction) -> list[Fraction]:
         """The coefficients of that kernel's polynomial to the right of u, lowest first."""
         return [self.kernel(n, u, k) / factorial(k) for k in range(self.order + 1)]
+
+
+def smallest_pair_n(fine: Scheme, coarse: Scheme) -> int:
+    """The n from which `fine` on 2n steps and `coarse` on n are both definite."""
+    return max(ceil(fine.min_n / 2), coarse.min_n)
