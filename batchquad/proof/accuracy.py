@@ -1,0 +1,66 @@
+"""How far the platform's elementary functions may stray: the one assumption of every proof.
+
+Each allowance is at least twice the worst error measured with XLA on x86-64. The tests hold
+every row against mpmath.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from batchquad.result import Array
+
+FLUSHED = 8
+"""Absolute allowance, in smallest normal numbers, for subnormals flushed inside a function."""
+
+
+class Accuracy(NamedTuple):
+    """An allowed error of `(relative * |value| + absolute) * epsilon`."""
+
+    float64: float
+    """The relative part in float64."""
+    float32: float
+    """The relative part in float32."""
+    absolute: float = 0
+
+
+ACCURACY = {
+    "sqrt": Accuracy(1, 1),
+    "rsqrt": Accuracy(3, 3),
+    "cbrt": Accuracy(8, 4),
+    "pow": Accuracy(4, 4),
+    "exp": Accuracy(3, 3),
+    "expm1": Accuracy(8, 8),
+    "log": Accuracy(2, 3),
+    "log1p": Accuracy(256, 6),
+    "logistic": Accuracy(6, 6),
+    "sin": Accuracy(2, 2),
+    "cos": Accuracy(2, 2),
+    "tan": Accuracy(2, 4),
+    "asin": Accuracy(4, 4),
+    "acos": Accuracy(4, 4),
+    "atan": Accuracy(2, 3),
+    "atan2": Accuracy(2, 4),
+    "sinh": Accuracy(512, 32),
+    "cosh": Accuracy(512, 32),
+    "tanh": Accuracy(10, 10),
+    "asinh": Accuracy(6, 6),
+    "acosh": Accuracy(6, 6),
+    "atanh": Accuracy(192, 6),
+    "erf": Accuracy(4, 10),
+    "erfc": Accuracy(1024, 80),
+    "sinc": Accuracy(0, 0, absolute=4),
+    # The rest have no rule in x, and may be applied to parameters only.
+    "lgamma": Accuracy(32, 16, absolute=64),
+    "digamma": Accuracy(32, 16, absolute=64),
+    "other": Accuracy(4096, 32),
+}
+
+
+def allowed_error(function: str, value: Array) -> Array:
+    """A bound on the error of a computed `value` of the function."""
+    accuracy = ACCURACY[function]
+    info = jnp.finfo(value.dtype)
+    relative = accuracy.float64 if info.bits == 64 else accuracy.float32
+    floor = max(accuracy.absolute * float(info.eps), FLUSHED * float(info.tiny))
+    return jnp.abs(value) * (relative * float(info.eps)) + floor

@@ -1,0 +1,140 @@
+"""Runs a program on bounds in place of numbers."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+
+from batchquad.proof import arithmetic, piecewise, ranges
+from batchquad.proof import interval as iv
+from batchquad.proof.accuracy import ACCURACY
+from batchquad.proof.bound import Bound, any_of, broadcast, derived, rearranged
+from batchquad.proof.interval import Interval
+from batchquad.proof.jet import Jet, Series
+from batchquad.proof.majorant import Majorant
+from batchquad.proof.smooth import Calculus
+from batchquad.result import Array
+from batchquad.tracing.program import Program, Step
+
+_ELEMENTWISE = arithmetic.RULES | piecewise.RULES
+
+
+def _is_float(dtype: Any) -> bool:
+    return bool(jnp.issubdtype(dtype, jnp.floating))
+
+
+def _given(value: Array) -> Bound | None:
+    """A value taken as it is; None if it is neither a float nor a bool."""
+    if value.dtype == bool:
+        return Bound(iv.point(value))
+    if not _is_float(value.dtype):
+        return None
+    span = iv.given(value)
+    return Bound(span, None, span.hi - span.lo, iv.point(jnp.isnan(value)))
+
+
+def _converted(c: Calculus, step: Step, u: Bound | None, value: Array) -> Bound:
+    if u is None:
+        number = value.astype(step.dtype)
+        exact = jnp.abs(number) < 1 / iv.epsilon(number)
+        span = iv.where(exact, iv.point(number), Interval(iv.down(number), iv.up(number)))
+        return derived(Jet(span, None), None, ())
+    span = Interval(*(end.astype(step.dtype) for end in u.range))
+    if u.range.lo.dtype == bool:
+        return piecewise.steps(c, span, step.varies)
+    if u.range.lo.dtype.itemsize > span.lo.dtype.itemsize:
+        lo, hi = (lax.optimization_barrier(end).astype(u.range.lo.dtype) for end in span)
+        exact = (lo == u.range.lo) & (hi == u.range.hi)
+        span = iv.where(exact, span, Interval(iv.down(span.lo), iv.up(span.hi)))
+    return derived(Jet(span, u.tail), u.noise if step.varies else None, (u,))
+
+
+def _opaque(step: Step, inputs: Sequence[Bound | None], values: Sequence[Array]) -> Bound | None:
+    """An operation on parameters that has no rule: its computed value, with an allowance."""
+    value = step.apply(*values)
+    if not _is_float(value.dtype):
+        return _given(value)
+    span = iv.given(value)
+    # The inputs' own rounding is probed by moving them all down, and all up.
+    floats = [u if u is not None and _is_float(u.range.lo.dtype) else None for u in inputs]
+    for end in (0, 1) if any(u is not None for u in floats) else ():
+        moved = [v if u is None else u.range[end] for u, v in zip(floats, values, strict=True)]
+        probe = step.apply(*moved)
+        span = Interval(jnp.fmin(span.lo, probe), jnp.fmax(span.hi, probe))
+    wide = ranges.widen(step.detail if step.detail in ACCURACY else "other", span)
+    span = iv.where(jnp.isinf(value), iv.point(value), wide)
+    return Bound(span, None, iv.width(span), iv.point(jnp.isnan(value)))
+
+
+def _advance(c: Calculus, step: Step, inputs: list[Any], values: list[Array]) -> Bound | None:
+    """The bound on a step's result; `values` are those of its inputs that do not depend on x."""
+    match step.name:
+        case "constant":
+            return _given(jnp.asarray(step.apply()))
+        case "convert":
+            return _converted(c, step, inputs[0], values[0])
+        case "fixed":
+            return _opaque(step, inputs, values)
+    if any(u is None for u in inputs[: step.detail if step.name == "move" else None]):
+        return _given(step.apply(*values))
+    match step.name:
+        case "move":
+            indices = values[step.detail :]
+            return rearranged(c.series, lambda *a: step.apply(*a, *indices), inputs[: step.detail])
+        case "sum":
+            return arithmetic.total(c, inputs[0], tuple(step.detail))
+        case "search":
+            return piecewise.search(c, inputs[0], inputs[1], step.detail)
+        case "lookup":
+            return piecewise.lookup(c, *inputs)
+        case "interp":
+            return piecewise.interp(c, *inputs)
+    inputs = [broadcast(c.series, u, step.shape) for u in inputs]
+    match step.name:
+        case "integer_pow":
+            return arithmetic.integer_pow(c, inputs[0], step.detail)
+        case "select":
+            return piecewise.select(c, inputs[0], inputs[1], inputs[2], step.varies)
+        case "round":
+            return piecewise.round_(step.apply, c, inputs[0])
+    return _ELEMENTWISE[step.name](c, *inputs)
+
+
+def analyse(
+    program: Program, series: Series, x: Bound | None, operands: Sequence[Array]
+) -> tuple[list[Any], list[Array]]:
+    """A bound on each of the program's values, and the value itself if it does not depend on x.
+
+    Without an `x`, only the second kind are bounded.
+    """
+    calculus = Calculus(series)
+    values = [None, *operands]
+    bounds = [x, *map(_given, operands)]
+    for step in program.steps:
+        known = [values[i] for i in step.inputs]
+        values.append(None if step.varies else lax.optimization_barrier(step.apply(*known)))
+        skipped = step.varies and x is None
+        inputs = [bounds[i] for i in step.inputs]
+        bounds.append(None if skipped else _advance(calculus, step, inputs, known))
+    return bounds, values
+
+
+def bound_outputs(
+    program: Program, series: Series, x: Bound, operands: Sequence[Array]
+) -> list[Bound]:
+    """Bounds on the outputs, in which NaN counts as possibly undefined."""
+    bounds, _ = analyse(program, series, x, operands)
+    outputs = [bounds[i] for i in program.outputs]
+    return [
+        u._replace(
+            undefined=Interval(u.undefined.lo, any_of(u.undefined.hi, ~(u.range.lo <= u.range.hi)))
+        )
+        for u in outputs
+    ]
+
+
+def output_ranges(program: Program, x: Interval, operands: Sequence[Array]) -> list[Interval]:
+    """The range of each output over a closed interval; the whole line where it may be NaN."""
+    outputs = bound_outputs(program, Majorant(), Bound(x, jnp.zeros_like(x.lo)), operands)
+    return [iv.where(u.undefined.hi, Interval(-jnp.inf, jnp.inf), u.range) for u in outputs]
