@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Iterable
 from fractions import Fraction
+from itertools import islice
 from numbers import Rational
 from typing import Any
 
@@ -13,9 +14,12 @@ MAX_DENOMINATOR = 1000
 
 def whole_number(name: str, value: Any, least: int, most: int) -> int:
     """Return `value` as an int, refusing other types and values outside [least, most]."""
-    if isinstance(value, bool) or not hasattr(value, "__index__"):
+    try:
+        number = operator.index(value)
+    except TypeError:
+        number = None
+    if number is None or isinstance(value, bool):
         raise TypeError(f"{name} must be an integer, not {value!r}")
-    number = operator.index(value)
     if not least <= number <= most:
         raise ValueError(f"{name} must be from {least} to {most:,}, not {number}")
     return number
@@ -32,11 +36,12 @@ def stencil_points(name: str, stencil: Any, order: int, base: str) -> tuple[Frac
     """Return the stencil as sorted fractions."""
     if isinstance(stencil, str) or not isinstance(stencil, Iterable):
         raise TypeError(f"{name} must be a sequence of {order} numbers, not {stencil!r}")
-    points = tuple(sorted(_stencil_point(name, point) for point in stencil))
+    points = tuple(sorted(_stencil_point(name, point) for point in islice(stencil, order + 2)))
     makes_open_rule = len(points) == order + 1 and base == "trapezium" and points[0] == 0
     if len(points) != order and not makes_open_rule:
+        found = len(points) if len(points) <= order else "more"
         raise ValueError(
-            f"{name} must have {order} points for order {order}, not {len(points)} "
+            f"{name} must have {order} points for order {order}, not {found} "
             f"(or 0 and {order} more, for an open rule on the trapezium base)"
         )
     if len(set(points)) < len(points):

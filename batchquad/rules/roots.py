@@ -44,7 +44,8 @@ def _roots(polynomial: fmpq_poly, width: Fraction) -> Iterator[tuple[Fraction, f
             roots = [_fraction(-factor[0] / factor[1])]
         else:
             # Arb isolates every root, and gives the real ones an imaginary part of exactly 0.
-            balls = [root.real for root, _ in factor.complex_roots() if root.imag.is_zero()]
+            isolated: Any = factor.complex_roots()  # FLINT's stub omits the multiplicities.
+            balls = [root.real for root, _ in isolated if root.imag.is_zero()]
             roots = [_narrow(factor, ball, width) for ball in balls]
         yield from ((root, factor, multiplicity) for root in roots if 0 < root < width)
 

@@ -21,7 +21,7 @@ KIND = {1: "positive", -1: "negative"}
 def _bernoulli_at_zero(degree: int) -> Fraction:
     if degree == 0:
         return Fraction(1)
-    return -sum((_bernoulli_at_zero(k) / factorial(degree - k + 1) for k in range(degree)), start=0)
+    return -Fraction(sum(_bernoulli_at_zero(k) / factorial(degree - k + 1) for k in range(degree)))
 
 
 def bernoulli(degree: int, x: Fraction) -> Fraction:
@@ -39,8 +39,8 @@ def _weights_with_moments(points: Stencil, moments: list[Fraction]) -> Weights:
         others = [other for other in points if other != point]
         lagrange = [Fraction(1)]
         for other in others:
-            shifted = zip([0, *lagrange], [*lagrange, 0], strict=True)
-            lagrange = [Fraction(high - other * low) for high, low in shifted]
+            shifted = zip([Fraction(0), *lagrange], [*lagrange, Fraction(0)], strict=True)
+            lagrange = [high - other * low for high, low in shifted]
         applied = sum(c * moment for c, moment in zip(lagrange, moments, strict=True))
         weights[point] = Fraction(applied) / prod(point - other for other in others)
     return weights
