@@ -1,0 +1,101 @@
+"""Values that do not depend on x and are outside the vocabulary: constants and `fixed` steps."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from batchquad.tracing.builder import Builder, Value
+from batchquad.tracing.complexes import Number, Pair, split
+from batchquad.tracing.exact import UNROUNDED
+from batchquad.tracing.jaxpr import Equation
+from batchquad.tracing.keys import operation_key
+
+_ON_INTEGERS = {
+    **UNROUNDED,
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "sign": np.sign,
+    "clamp": lambda low, u, high: np.minimum(np.maximum(u, low), high),
+    "select_n": lambda index, *cases: np.choose(index.astype(int), cases, mode="clip"),
+}
+
+
+def kind_of(dtype: Any) -> str:
+    """One of "b", "i", "f" and "c", or "" for any other dtype, such as a random key's."""
+    kinds = {"b": np.bool_, "i": jnp.integer, "f": jnp.floating, "c": jnp.complexfloating}
+    return next((kind for kind, base in kinds.items() if jnp.issubdtype(dtype, base)), "")
+
+
+def constant(builder: Builder, value: Any, kind: Any) -> Number:
+    """A literal, or an array that a nested function closes over."""
+    if not kind_of(kind.dtype) or kind.dtype.kind == "V":
+        return builder.emit("fixed", (), lambda: value, kind.shape, kind.dtype, "copy", id(value))
+    array = np.asarray(value).astype(kind.dtype)
+    if array.dtype.kind != "c":
+        return builder.constant(array, array.dtype)
+    return Pair(*(builder.constant(part, part.dtype) for part in (array.real, array.imag)))
+
+
+def fold(builder: Builder, equation: Equation, inputs: Sequence[Number]) -> Value | None:
+    """Works out counters and indices now, so that they can serve as exponents and cost nothing."""
+    arrays = [value.known for value in inputs if isinstance(value, Value)]
+    if len(arrays) < len(inputs) or any(array is None for array in arrays):
+        return None
+    name, result = equation.name, equation.out_types[0]
+    if name == "iota" and result.dtype.kind in "iuf":
+        axis = equation.params["dimension"]
+        sizes = [size if n == axis else 1 for n, size in enumerate(result.shape)]
+        return builder.constant(np.arange(sizes[axis]).reshape(sizes), result.dtype)
+    if not all(kind.dtype.kind in "biu" for kind in equation.in_types):
+        return None
+    arrays = [a.astype(kind.dtype) for a, kind in zip(arrays, equation.in_types, strict=True)]
+    with np.errstate(over="ignore"):
+        if name == "convert_element_type" and result.dtype.kind in "biu":
+            return builder.constant(arrays[0].astype(result.dtype), result.dtype)
+        if name in _ON_INTEGERS and equation.params.get("out_dtype") is None:
+            return builder.constant(_ON_INTEGERS[name](*arrays), result.dtype)
+    return None
+
+
+def fixed(builder: Builder, equation: Equation, inputs: Sequence[Number]) -> list[Number]:
+    """One step for each result of an equation, which JAX evaluates as it stands."""
+    types = equation.in_types
+    values: list[Value] = []
+    for z, kind in zip(inputs, types, strict=True):
+        values += [z.real, z.imag] if isinstance(z, Pair) else [unconverted(z, kind.dtype)]
+
+    def apply(output: int, *arrays: Any) -> Any:
+        parts = iter(arrays)
+        return equation.bind(*(_assemble(parts, kind) for kind in types))[output]
+
+    key = operation_key(equation), tuple((kind.shape, kind.dtype) for kind in types)
+    steps = (
+        builder.emit("fixed", values, partial(apply, n), t.shape, t.dtype, equation.name, (key, n))
+        for n, t in enumerate(equation.out_types)
+    )
+    return [split(step) for step in steps]
+
+
+def unconverted(value: Value, dtype: Any) -> Value:
+    """The value before its conversion to the working dtype, if it then had this dtype."""
+    return value.inputs[0] if value.name == "convert" and value.inputs[0].dtype == dtype else value
+
+
+def conform(array: Any, kind: Any) -> Any:
+    """The whole array that a value stands for, in the dtype that it had in f."""
+    if getattr(array, "dtype", None) != kind.dtype:
+        array = lax.convert_element_type(array, kind.dtype)
+    return array if array.shape == kind.shape else jnp.broadcast_to(array, kind.shape)
+
+
+def _assemble(parts: Any, kind: Any) -> Any:
+    if kind_of(kind.dtype) != "c":
+        return conform(next(parts), kind)
+    part = jax.ShapeDtypeStruct(kind.shape, np.finfo(kind.dtype).dtype)
+    return lax.complex(conform(next(parts), part), conform(next(parts), part))
