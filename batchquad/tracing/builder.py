@@ -21,7 +21,7 @@ from batchquad.tracing.program import Step
 Shape = tuple[int, ...]
 
 _PREDICATES = frozenset({"lt", "le", "eq", "ne", "is_finite", "and", "or", "not"})
-_LOGIC = {"and": lax.bitwise_and, "or": lax.bitwise_or, "not": lax.bitwise_not}
+_LOGIC: dict[str, Any] = {"and": lax.bitwise_and, "or": lax.bitwise_or, "not": lax.bitwise_not}
 _SYMMETRIC = frozenset({"add", "mul", "max", "min", "eq", "ne", "and", "or"})
 
 

@@ -1,4 +1,7 @@
-"""Complex values as pairs of reals. Zero has no sign here: a branch cut takes the principal value."""
+"""Complex values as pairs of reals.
+
+Zero has no sign here, so a function on its branch cut takes the principal value.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -184,15 +187,13 @@ def _integer_power(z: Pair, y: int) -> Pair:
 
 
 def _power(z: Pair, w: Pair) -> Pair:
-    modulus = _modulus(z)
     if not w.is_real:
-        power, zero = _exp(w * _log(z)), modulus.apply("eq", 0) & (w.real > 0)
-        return Pair(zero.where(0, power.real), zero.where(0, power.imag))
+        return _exp(w * _log(z))
     exponent = w.real.builder.real(w.real)
     whole = reals.whole_exponent(exponent)
     if whole is not None:
         return _integer_power(z, whole)
-    return _polar(reals.power(modulus, exponent), _times(_angle(z), exponent))
+    return _polar(reals.power(_modulus(z), exponent), _times(_angle(z), exponent))
 
 
 def _equal(z: Pair, w: Pair) -> Value:

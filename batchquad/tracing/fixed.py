@@ -5,12 +5,12 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from batchquad.tracing.builder import Builder, Value
 from batchquad.tracing.complexes import Number, Pair, split
+from batchquad.tracing.dtypes import conform, kind_of, unconverted
 from batchquad.tracing.exact import UNROUNDED
 from batchquad.tracing.jaxpr import Equation
 from batchquad.tracing.keys import operation_key
@@ -24,12 +24,6 @@ _ON_INTEGERS = {
     "clamp": lambda low, u, high: np.minimum(np.maximum(u, low), high),
     "select_n": lambda index, *cases: np.choose(index.astype(int), cases, mode="clip"),
 }
-
-
-def kind_of(dtype: Any) -> str:
-    """One of "b", "i", "f" and "c", or "" for any other dtype, such as a random key's."""
-    kinds = {"b": np.bool_, "i": jnp.integer, "f": jnp.floating, "c": jnp.complexfloating}
-    return next((kind for kind, base in kinds.items() if jnp.issubdtype(dtype, base)), "")
 
 
 def constant(builder: Builder, value: Any, kind: Any) -> Number:
@@ -80,18 +74,6 @@ def fixed(builder: Builder, equation: Equation, inputs: Sequence[Number]) -> lis
         for n, t in enumerate(equation.out_types)
     )
     return [split(step) for step in steps]
-
-
-def unconverted(value: Value, dtype: Any) -> Value:
-    """The value before its conversion to the working dtype, if it then had this dtype."""
-    return value.inputs[0] if value.name == "convert" and value.inputs[0].dtype == dtype else value
-
-
-def conform(array: Any, kind: Any) -> Any:
-    """The whole array that a value stands for, in the dtype that it had in f."""
-    if getattr(array, "dtype", None) != kind.dtype:
-        array = lax.convert_element_type(array, kind.dtype)
-    return array if array.shape == kind.shape else jnp.broadcast_to(array, kind.shape)
 
 
 def _assemble(parts: Any, kind: Any) -> Any:

@@ -92,7 +92,7 @@ def _data_key(value: Any) -> Hashable:
         return _Identity(value)
     if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         with jax.ensure_compile_time_eval():
-            value = jax.random.key_data(value)
+            value = jax.random.key_data(jnp.asarray(value))
     array = np.asarray(value)
     return array.shape, array.dtype, hashlib.sha256(array.tobytes()).digest()
 
@@ -112,7 +112,7 @@ def _param_key(value: Any, rules: tuple[Hashable, ...]) -> Hashable:
         hash(value)
     except TypeError:
         return _Identity(value)
-    return type(value), value
+    return id(type(value)), value
 
 
 def _custom_key(equation: Equation, rules: tuple[Hashable, ...]) -> Hashable:
@@ -124,7 +124,7 @@ def _custom_key(equation: Equation, rules: tuple[Hashable, ...]) -> Hashable:
         derivative, consts = stage(lambda *v: _derivative(equation, v), equation.in_types)
     except Exception as error:
         # A rule that cannot run is no error until someone asks for the derivative.
-        return function, type(error)
+        return function, type(error).__name__
     return function, body_key(derivative, (*rules, function)), tuple(map(_data_key, consts))
 
 

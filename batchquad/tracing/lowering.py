@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from batchquad.tracing import indexing, moves, reals
 from batchquad.tracing.builder import Builder, Obstacle, Value
 from batchquad.tracing.complexes import Number, Pair, partwise, split
-from batchquad.tracing.fixed import constant, fixed, kind_of
+from batchquad.tracing.dtypes import kind_of
+from batchquad.tracing.fixed import constant, fixed
 from batchquad.tracing.jaxpr import CALLS, Body, Equation, read
 from batchquad.tracing.library import Known, recognise
+from batchquad.tracing.linear import substitution
 from batchquad.tracing.primitives import lower_primitive, obstacle_for
 from batchquad.tracing.program import Program
 from batchquad.tracing.run import prune
@@ -63,7 +65,13 @@ def _lower(builder: Builder, equation: Equation, inputs: list[Any]) -> Sequence[
         if blocked:
             return [blocked] * len(equation.outputs)
         limit = MAX_UNROLLED if varies else MAX_UNROLLED_FIXED
-        if name == "cond" and not equation.params.get("branches_platforms"):
+        if name == "triangular_solve" and varies:
+            return _inline(builder, substitution(equation), inputs)
+        if name == "custom_linear_solve" and varies:
+            lengths, solve = equation.params["const_lengths"], equation.params["jaxprs"].solve
+            held = inputs[lengths.matvec + lengths.vecmat :][: lengths.solve]
+            return _inline(builder, read(solve), [*held, *inputs[sum(lengths) :]])
+        if name == "cond":
             return _cond(builder, equation, inputs, varies)
         if name == "scan":
             return _scan(builder, equation, inputs, limit)
@@ -114,6 +122,11 @@ def _interp(builder: Builder, shape: tuple[int], ends: Sequence[str], *inputs: V
 
 def _cond(builder: Builder, equation: Equation, inputs: list[Any], varies: bool) -> list[Lowered]:
     index, bodies = inputs[0], equation.bodies
+    platforms = equation.params.get("branches_platforms")
+    if platforms == (("mosaic",), None):  # Only Pallas kernels take the first branch.
+        return _inline(builder, bodies[1], inputs[1:])
+    if platforms:
+        raise Obstacle("platform_dependent")
     if index.scalar is not None and 0 <= index.scalar < len(bodies):
         return _inline(builder, bodies[int(index.scalar)], inputs[1:])
     kinds = {kind_of(kind.dtype) for kind in equation.out_types}

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from batchquad.tracing.builder import Shape, Value
-from batchquad.tracing.fixed import conform, unconverted
+from batchquad.tracing.dtypes import conform, kind_of, unconverted
 from batchquad.tracing.jaxpr import Equation
 from batchquad.tracing.keys import operation_key
 
@@ -54,11 +54,15 @@ def copy(equation: Equation, output: int, indices: Sequence[Value], *data: Value
     """One result of a primitive in `DATA_INPUTS`."""
     name, shape = equation.name, equation.out_types[output].shape
     shapes = [kind.shape for kind in equation.in_types[: len(data)]]
-    if name in ("broadcast_in_dim", "reshape", "squeeze") and shapes[0] == shape:
-        if equation.params.get("dimensions") is None or name == "squeeze":
-            return data[0]
+    keeps_order = name in ("broadcast_in_dim", "slice") or (
+        name == "reshape" and equation.params["dimensions"] is None
+    )
+    if keeps_order and shapes[0] == shape:
+        return data[0]
     if name == "slice" and shape == (1,):
         return take(data[0], shapes[0], equation.params["start_indices"][0])
+    if name == "squeeze" and shapes[0] == (1,):
+        return take(data[0], (1,), 0)
     if name == "unstack":
         return take(data[0], shapes[0], output, equation.params["axis"])
     if name in ("concatenate", "stack") and len(shape) == 1 and 0 < shape[0] <= MAX_LISTED:
@@ -106,15 +110,11 @@ def take(value: Value, shape: Shape, index: int, axis: int = 0) -> Value:
         return entries[index]
     function = partial(lax.index_in_dim, index=index, axis=axis, keepdims=False)
     rest = shape[:axis] + shape[axis + 1 :]
-    if value.dtype.kind in "iu":
+    if kind_of(value.dtype) == "i":  # A move would put it in the working dtype.
+        function = partial(function, index=min(index, value.shape[axis] - 1))
+        rest = value.shape[:axis] + value.shape[axis + 1 :]
         return value.builder.emit(
-            "fixed",
-            [value],
-            lambda a: function(jnp.broadcast_to(a, shape)),
-            rest,
-            value.dtype,
-            "slice",
-            (index, axis),
+            "fixed", [value], function, rest, value.dtype, "slice", (index, axis)
         )
     return rearrange(function, ("take", index, axis), [(value, shape)], rest)
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from batchquad.tracing import complexes, exact, indexing, integers, moves, reals, reductions
 from batchquad.tracing.builder import Builder, Obstacle, Value
 from batchquad.tracing.complexes import Number, Pair, as_pair, partwise
-from batchquad.tracing.fixed import fixed, fold, kind_of
+from batchquad.tracing.dtypes import kind_of
+from batchquad.tracing.fixed import fixed, fold
 from batchquad.tracing.jaxpr import Equation
 
 _IDENTITIES = frozenset(
@@ -24,7 +25,7 @@ _FAMILIAR_NAMES = {
     "regularized_incomplete_beta": "regularized_incomplete_beta (betainc)",
     "erf_inv": "erf_inv (erfinv)",
     "while": "while loop",
-    "custom_linear_solve": "linear solve",
+    "lu": "lu (a solve or determinant of a matrix that depends on x)",
     "conv_general_dilated": "convolution",
     "bitcast_convert_type": "bitcast_convert_type (the bits of a float)",
 }

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from batchquad.tracing.builder import Value
+from batchquad.tracing.moves import MAX_LISTED, stack
 
 MAX_INTEGER_POWER = 1024
 """A larger whole exponent is left to `pow`."""
@@ -38,6 +39,10 @@ def power(u: Value, exponent: Value) -> Value:
         return integer_power(u, whole)
     if exponent.scalar in (0.5, -0.5):
         return u.apply("sqrt" if exponent.scalar > 0 else "rsqrt")
+    listable = exponent.known is not None and len(exponent.shape) == 1 and not u.shape
+    if listable and exponent.span and max(*map(abs, exponent.span), *exponent.shape) <= MAX_LISTED:
+        # Products stay smooth where u changes sign, and the logarithm in pow does not.
+        return stack([integer_power(u, int(n)) for n in exponent.known], ())
     if u.scalar == -1 and exponent.span is not None:
         return abs(remainder(exponent, u.builder.constant(2))) * -2 + 1
     return u.apply("pow", u.builder.sharpen(exponent))

@@ -9,6 +9,7 @@ from jax.scipy import special, stats
 KNOTS = np.float32([-1.0, -0.25, 0.5, 0.5, 1.25, 2.0])
 TABLE = np.float32([0.5, -1.5, 2.25, 3.0, 0.125, -0.75])
 MATRIX = np.random.default_rng(0).normal(size=(6, 6)).astype(np.float32)
+QUICK_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
 
 def table():
@@ -105,6 +106,12 @@ REAL = {
     "gammaln of p": lambda x, p: x * special.gammaln(p) + jnp.sort(p * table())[1],
     "random": lambda x, p: x * jax.random.uniform(jax.random.key(0), (2,), x.dtype),
     "solve": lambda x, p: x * jnp.linalg.solve(MATRIX + p * jnp.eye(6), TABLE),
+    "solve in x": lambda x, p: jnp.linalg.solve(MATRIX[:3, :3], x + TABLE[:3]),
+    "triangular": lambda x, p: [
+        lax.linalg.triangular_solve(x + 5 * MATRIX[:2, :2], x * MATRIX[2:4, :2], **options)[0, 1]
+        for options in ({}, {"left_side": True}, {"lower": True, "transpose_a": True})
+    ],
+    "diagonal": lambda x, p: jnp.diagonal(x * MATRIX) + jnp.trace(x + MATRIX),
     "long fixed loop": lambda x, p: x * lax.fori_loop(0, 5000, lambda i, s: jnp.cos(s), p),
     "narrow p": lambda x, p: x * p.astype(jnp.bfloat16) + (x > 0).astype(jnp.float16),
     "unused obstacle": lambda x, p: jax.jit(lambda u: (special.gammaln(u), u * p))(x)[1],
@@ -130,7 +137,7 @@ COMPLEX = {
         (x + 1j) ** p,
         (x + 1j) ** -2,
         (x + 1j) ** (p - 1j),
-        x ** (1 + 1j),
+        (x - p) ** (1 + 1j),
     ],
     "complex arrays": lambda x, p: jnp.where(x > 0, MATRIX @ jnp.exp(1j * x * TABLE), 2j)[::2],
     "complex products": lambda x, p: jnp.prod(x + 1j * TABLE) + jnp.cumsum(1j * x + TABLE),
