@@ -1,6 +1,7 @@
 """Complex values as pairs of reals.
 
-Zero has no sign here, so a function on its branch cut takes the principal value.
+The logarithm of a negative real takes the principal value, unless its imaginary part is a written
+-0.0 (as in -z or conj(z)): the sign that IEEE products give a zero is not followed.
 """
 
 from collections.abc import Callable, Sequence
@@ -87,6 +88,22 @@ def _times(u: Value, v: Value) -> Value:
     return u.builder.constant(0) if 0 in (u.scalar, v.scalar) else u * v
 
 
+def _join(real: Pair, imag: Pair) -> Pair:
+    """Later JAX multiplies by a real part by part; a NaN in that factor shows in the other part."""
+
+    def without_zero(part: Value, other: Value) -> Value:
+        if part.name != "mul":
+            return part
+        factors = other.inputs if other.name in ("mul", "neg", "square") else ()
+        for zero, factor in (part.inputs, part.inputs[::-1]):
+            if zero.scalar == 0 and factor in (other, *factors):
+                return zero
+        return part
+
+    first = without_zero(real.real, imag.real)
+    return Pair(first, without_zero(imag.real, first))
+
+
 def _of(name: str, u: Value) -> Value:
     """A real function, with its value at a known zero filled in."""
     if u.scalar == 0:
@@ -125,9 +142,8 @@ def _modulus(z: Pair) -> Value:
 def _angle(z: Pair) -> Value:
     if not z.is_real:
         return z.imag.apply("atan2", z.real)
-    # A step, since the float nearest to pi would change the function.
-    pi = z.real.builder.constant(1).apply("atan") * 4
-    return (z.real < 0).where(pi, 0)
+    pi = reals.pi(z.real)
+    return (z.real < 0).where(-pi if np.signbit(z.imag.scalar) else pi, 0)
 
 
 def _polar(modulus: Value, angle: Value) -> Pair:
@@ -208,7 +224,7 @@ RULES: dict[str, Callable[..., Number]] = {
     "div": Pair.__truediv__,
     "neg": Pair.__neg__,
     "square": lambda z: z * z,
-    "complex": lambda u, v: Pair(u.real, v.real),
+    "complex": _join,
     "real": lambda z: z.real,
     "imag": lambda z: z.imag,
     "conj": _conjugate,
@@ -230,5 +246,7 @@ RULES: dict[str, Callable[..., Number]] = {
     "tan": lambda z, **_: _turn_back(_tanh(_turn(z))),
     "integer_pow": _integer_power,
     "pow": _power,
+    "polynomial": reals.horner,
+    "sign": lambda z: z / as_pair(_modulus(z).apply("eq", 0).where(1, _modulus(z))),
 }
 """Each takes the primitive's inputs as pairs, and its parameters by name."""

@@ -93,7 +93,7 @@ def _fold(name: str, arrays: list[np.ndarray], dtype: Any) -> np.ndarray | None:
     limits = np.finfo(dtype)
     if result and not float(limits.tiny) <= abs(result) <= float(limits.max):
         return None
-    rounded = np.asarray(float(result), dtype)
+    rounded = np.asarray(_ARITHMETIC.get(name, operator.truediv)(*arrays), dtype)
     return rounded if Fraction(rounded.item()) == result else None
 
 

@@ -5,10 +5,11 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from batchquad.tracing.builder import Builder, Value
+from batchquad.tracing.builder import Builder, Obstacle, Value
 from batchquad.tracing.complexes import Number, Pair, split
 from batchquad.tracing.dtypes import conform, kind_of, unconverted
 from batchquad.tracing.exact import UNROUNDED
@@ -29,7 +30,8 @@ _ON_INTEGERS = {
 def constant(builder: Builder, value: Any, kind: Any) -> Number:
     """A literal, or an array that a nested function closes over."""
     if not kind_of(kind.dtype) or kind.dtype.kind == "V":
-        return builder.emit("fixed", (), lambda: value, kind.shape, kind.dtype, "copy", id(value))
+        apply = partial(jnp.asarray, value, kind.dtype) if kind_of(kind.dtype) else lambda: value
+        return builder.emit("fixed", (), apply, kind.shape, kind.dtype, "copy", id(value))
     array = np.asarray(value).astype(kind.dtype)
     if array.dtype.kind != "c":
         return builder.constant(array, array.dtype)
@@ -62,7 +64,7 @@ def fixed(builder: Builder, equation: Equation, inputs: Sequence[Number]) -> lis
     types = equation.in_types
     values: list[Value] = []
     for z, kind in zip(inputs, types, strict=True):
-        values += [z.real, z.imag] if isinstance(z, Pair) else [unconverted(z, kind.dtype)]
+        values += [z.real, z.imag] if isinstance(z, Pair) else [_intact(z, kind.dtype)]
 
     def apply(output: int, *arrays: Any) -> Any:
         parts = iter(arrays)
@@ -74,6 +76,16 @@ def fixed(builder: Builder, equation: Equation, inputs: Sequence[Number]) -> lis
         for n, t in enumerate(equation.out_types)
     )
     return [split(step) for step in steps]
+
+
+def _intact(value: Value, dtype: Any) -> Value:
+    """Refuses an integer that has been held in a float too narrow for it."""
+    value = unconverted(value, dtype)
+    if kind_of(dtype) == "i" and kind_of(value.dtype) == "f":
+        limit = 2 ** (np.finfo(value.dtype).nmant + 1)
+        if value.span is None or max(map(abs, value.span)) > limit:
+            raise Obstacle("a large integer that comes out of a cond or a scan")
+    return value
 
 
 def _assemble(parts: Any, kind: Any) -> Any:

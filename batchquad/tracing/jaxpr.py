@@ -31,7 +31,7 @@ __all__ = [
     "stage",
 ]
 
-CALLS = frozenset({"jit", "pjit", "call", "closed_call", "core_call", "remat2", "checkpoint"})
+CALLS = frozenset({"jit", "pjit", "call", "closed_call", "eval_jaxpr", "remat2", "checkpoint"})
 """Primitives that only run their body, under differentiation too."""
 
 

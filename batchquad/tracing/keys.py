@@ -118,7 +118,7 @@ def _param_key(value: Any, rules: tuple[Hashable, ...]) -> Hashable:
 def _custom_key(equation: Equation, rules: tuple[Hashable, ...]) -> Hashable:
     """A rule is a new closure in each trace, so it is compared by what it computes."""
     function = body_key(equation.bodies[0], rules), equation.rule_source
-    if _LIBRARY_RULE.search(equation.rule_source) or len(rules) == RULE_DEPTH:
+    if _LIBRARY_RULE.search(equation.rule_source) or function in rules or len(rules) == RULE_DEPTH:
         return function
     try:
         derivative, consts = stage(lambda *v: _derivative(equation, v), equation.in_types)

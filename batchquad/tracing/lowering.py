@@ -153,6 +153,8 @@ def _scan(builder: Builder, equation: Equation, inputs: list[Any], limit: int) -
     stacked_types = equation.out_types[carried:]
     if not all(kind_of(kind.dtype) for kind in (*equation.in_types[first_row:], *stacked_types)):
         raise Obstacle("a scan over random keys")
+    if limit == MAX_UNROLLED_FIXED and any(kind_of(kind.dtype) == "i" for kind in stacked_types):
+        raise Obstacle("a scan that stacks integers")  # As a fixed step it keeps them exact.
     carry, rows = inputs[held:first_row], {}
     for turn in range(length)[:: -1 if equation.params["reverse"] else 1]:
         items = [

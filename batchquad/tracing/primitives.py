@@ -27,11 +27,13 @@ _FAMILIAR_NAMES = {
     "while": "while loop",
     "lu": "lu (a solve or determinant of a matrix that depends on x)",
     "conv_general_dilated": "convolution",
-    "bitcast_convert_type": "bitcast_convert_type (the bits of a float)",
+    "bitcast_convert_type": "bitcast_convert_type (as in frexp, or in later JAX's ndtr)",
 }
 
 
 def obstacle_for(equation: Equation) -> Obstacle:
+    if "_prim" in equation.params:  # Later JAX has one primitive that carries many operations.
+        return Obstacle(type(equation.params["_prim"]).__name__.lower())
     return Obstacle(_FAMILIAR_NAMES.get(equation.name, equation.name))
 
 

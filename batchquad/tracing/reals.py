@@ -1,6 +1,7 @@
 """Elementwise operations on floats and bools, in terms of the vocabulary."""
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 from batchquad.tracing.builder import Value
@@ -67,7 +68,22 @@ def quotient(u: Value, v: Value) -> Value:
 def remainder(u: Value, v: Value) -> Value:
     """As `lax.rem`: the result has the sign of u."""
     u, v = u.builder.real(u), u.builder.real(v)
-    return u - v * quotient(u, v)
+    # The quotient by an infinite v is 0, and their product must be too.
+    return u - v.apply("is_finite").where(v, 0) * quotient(u, v)
+
+
+def pi(like: Value) -> Value:
+    """Steps, since the nearest float would change the function."""
+    return like.builder.constant(1).apply("atan") * 4
+
+
+def horner(u: Any, *coefficients: Any, **_: Any) -> Any:
+    """A real or complex polynomial, from its constant term up."""
+    return reduce(lambda total, coefficient: total * u + coefficient, reversed(coefficients))
+
+
+def _log_two(like: Value) -> Value:
+    return like.builder.elementwise("log", 2)
 
 
 def signbit(u: Value) -> Value:
@@ -112,11 +128,19 @@ FLOAT_RULES: dict[str, Callable[..., Value]] = {
     "ge": lambda u, v: v.apply("le", u),
     "clamp": lambda low, u, high: u.apply("max", low).apply("min", high),
     "exp2": lambda u, **_: u.builder.elementwise("pow", 2, u),
-    "one_minus_square": lambda u: (-u + 1) * (u + 1),
     "integer_pow": lambda u, y: integer_power(u, y),
     "pow": power,
     "rem": remainder,
     "round": lambda u, rounding_method: u.builder.elementwise("round", u, detail=rounding_method),
+    # The rest are primitives only in JAX releases after 0.10.
+    "polynomial": horner,
+    "one_minus_square": lambda u, **_: (-u + 1) * (u + 1),
+    "log2": lambda u, **_: u.apply("log") / _log_two(u),
+    "log2p1": lambda u, **_: u.apply("log1p") / _log_two(u),
+    "exp2m1": lambda u, **_: (u * _log_two(u)).apply("expm1"),
+    "sinpi": lambda u, **_: (u * pi(u)).apply("sin"),
+    "cospi": lambda u, **_: (u * pi(u)).apply("cos"),
+    **dict.fromkeys(("fma", "fmuladd"), lambda u, v, w, **_: u * v + w),
 }
 """Each takes the primitive's inputs, and its parameters by name."""
 

@@ -9,7 +9,9 @@ from jax.scipy import special, stats
 KNOTS = np.float32([-1.0, -0.25, 0.5, 0.5, 1.25, 2.0])
 TABLE = np.float32([0.5, -1.5, 2.25, 3.0, 0.125, -0.75])
 MATRIX = np.random.default_rng(0).normal(size=(6, 6)).astype(np.float32)
-QUICK_COMPILE = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+QUICK_COMPILE = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):
+    QUICK_COMPILE["xla_cpu_use_fusion_emitters"] = False
 
 
 def table():
@@ -46,14 +48,23 @@ REAL = {
     "bool order": lambda x, p: [f(x > 0, x < p) for f in (lax.eq, lax.lt, lax.ge, lax.max)],
     "extrema": lambda x, p: [jnp.maximum(x, p), jnp.clip(x, 0, p), lax.clamp(-p, x, p)],
     "roundings": lambda x, p: [jnp.round(x), lax.round(x), jnp.ceil(x), jnp.trunc(x), jnp.sign(x)],
-    "remainders": lambda x, p: [x % p, x % -p, x // p, jnp.fmod(x, p), jnp.floor(x) % 2, p % 0.5],
+    "remainders": lambda x, p: [
+        x % p,
+        x % -p,
+        x // p,
+        jnp.fmod(x, p),
+        jnp.floor(x) % 2,
+        p % 0.5,
+        x % jnp.inf,
+    ],
     "non-finite": lambda x, p: [f(jnp.log(x)) for f in (jnp.isnan, jnp.isinf, jnp.isneginf)],
     "nan_to_num": lambda x, p: jnp.nan_to_num(jnp.log(x), nan=2.0, neginf=-5.0, posinf=1.0),
     "signs": lambda x, p: [jnp.heaviside(x, p), jnp.copysign(p, x), jnp.signbit(-jnp.abs(x))],
     "hypot": lambda x, p: jnp.hypot(x, p) + jnp.arctan2(x, p),
     "activations": lambda x, p: [f(x) for f in (nn.relu, nn.gelu, nn.silu, nn.softplus, nn.elu)],
     "softmax": lambda x, p: nn.softmax(x * TABLE) + special.logsumexp(p * x * TABLE),
-    "special": lambda x, p: [special.xlogy(p, x), special.xlog1py(x, p), special.ndtr(x)],
+    "special": lambda x, p: [special.xlogy(p, x), special.xlog1py(x, p)],
+    "ndtr": lambda x, p: special.ndtr(x),
     "log_ndtr": lambda x, p: special.log_ndtr(10 * x),
     "sinc": lambda x, p: jnp.sinc(p * x),
     "piecewise": lambda x, p: jnp.piecewise(x, [x < 0, x > p], [jnp.sin, 1.5, jnp.cos]),
@@ -111,6 +122,9 @@ REAL = {
         lax.linalg.triangular_solve(x + 5 * MATRIX[:2, :2], x * MATRIX[2:4, :2], **options)[0, 1]
         for options in ({}, {"left_side": True}, {"lower": True, "transpose_a": True})
     ],
+    "hashes": lambda x, p: (
+        x * (lax.scan(lambda c, _: (c * 69069, c), whole(p) + 3, length=9)[1] % 7)
+    ),
     "diagonal": lambda x, p: jnp.diagonal(x * MATRIX) + jnp.trace(x + MATRIX),
     "long fixed loop": lambda x, p: x * lax.fori_loop(0, 5000, lambda i, s: jnp.cos(s), p),
     "narrow p": lambda x, p: x * p.astype(jnp.bfloat16) + (x > 0).astype(jnp.float16),
@@ -132,7 +146,12 @@ COMPLEX = {
     ],
     "meromorphic": lambda x, p: [f(x * (1 + 0.5j)) for f in (jnp.tan, jnp.tanh, lax.logistic)],
     "branches": lambda x, p: [f(x - 1j * p) for f in (jnp.log, jnp.log1p, jnp.sqrt, lax.rsqrt)],
-    "on the cut": lambda x, p: [jnp.sqrt(x + 0j), jnp.log(x - 0.1 + 0j), jnp.tanh(1j * x / 2)],
+    "on the cut": lambda x, p: [
+        jnp.sqrt(x + 0j),
+        jnp.log(x - 0.1 + 0j),
+        jnp.log(-(x - 0.1 + 0j)),
+        jnp.tanh(1j * x / 2),
+    ],
     "complex powers": lambda x, p: [
         (x + 1j) ** p,
         (x + 1j) ** -2,
@@ -141,6 +160,7 @@ COMPLEX = {
     ],
     "complex arrays": lambda x, p: jnp.where(x > 0, MATRIX @ jnp.exp(1j * x * TABLE), 2j)[::2],
     "complex products": lambda x, p: jnp.prod(x + 1j * TABLE) + jnp.cumsum(1j * x + TABLE),
+    "complex polyval": lambda x, p: jnp.polyval(table(), jnp.sign(x + 1j * p)),
     "complex table": lambda x, p: jnp.asarray(TABLE + 1j * KNOTS)[whole(x)] * x,
     "fixed fft": lambda x, p: x * jnp.fft.fft(p * table() + 1j),
 }

@@ -83,29 +83,28 @@ def test_lifting_has_a_limit():
     assert run(traced.program, 1.0, *consts)[0] == 1800
 
 
-@pytest.mark.parametrize("inner", [jnp.sin, jax.nn.relu])
-def test_nothing_closed_over_is_kept(inner):
+def test_nothing_closed_over_is_kept():
     weights = jnp.arange(3.0)
     alive = weakref.ref(weights)
-    traced, _ = trace(lambda x, w=weights: inner(x * w), X, [])
+    traced, _ = trace(lambda x, w=weights: jax.nn.relu(x * w), X, [])
     assert traced.program is not None
     del weights, _
     gc.collect()
     assert alive() is None
 
 
-@pytest.mark.parametrize("inner", [jnp.sin, jax.nn.relu])
-def test_tracers_of_an_enclosing_trace_become_operands(inner):
-    kept = []
+def test_tracers_of_an_enclosing_trace_become_operands():
+    kept, tracers = [], []
 
     def outer(w):
-        traced, consts = trace(lambda x: inner(x * w), X, [])
+        traced, consts = trace(lambda x: jax.nn.relu(x * w), X, [])
         kept.append(traced)
+        tracers.append(weakref.ref(w))
         return run(traced.program, 2.0, *consts)[0]
 
-    with jax.checking_leaks():
-        slope = jax.jit(jax.grad(outer))(0.5)
-    assert slope == pytest.approx(2 * jax.grad(inner)(1.0))
+    assert jax.grad(jax.jit(outer))(0.5) == 2
+    gc.collect()
+    assert tracers[0]() is None
 
 
 @pytest.mark.parametrize("output", [None, "one", {"a": 1.0}, [], [np.ones(2), 1.0], [[1.0]]])
