@@ -1,6 +1,6 @@
 """The stored format: an Enclosure as a Dataset whose codes carry CF flags.
 
-Variable names, flag codes and `FORMAT_VERSION` end up in users' files, so they never change meaning.
+Variable names, flag codes and the version attribute end up in files, so they keep their meaning.
 """
 
 from collections.abc import Hashable, Mapping, Sequence
@@ -81,3 +81,16 @@ def derivatives(ds: xr.Dataset) -> list[str]:
     """The names by which a result has been differentiated."""
     stems = [str(name)[2:] for name in ds.data_vars if str(name).startswith("d_")]
     return [by for by in stems if all(variable_name(f, by) in ds for f in DERIVATIVE_FIELDS)]
+
+
+def check_result(ds: xr.Dataset) -> None:
+    """Refuse a Dataset that is not a result, or is in a format newer than this release knows."""
+    missing = [field for field in DERIVATIVE_FIELDS if field not in ds]
+    if missing:
+        raise ValueError(f"this Dataset is not a result of batchquad: it lacks {missing}")
+    version = ds.attrs.get(FORMAT_ATTRIBUTE, FORMAT_VERSION)
+    if version > FORMAT_VERSION:
+        raise ValueError(
+            f"this Dataset has format {version}, and this release reads up to {FORMAT_VERSION}: "
+            "upgrade batchquad"
+        )
