@@ -62,3 +62,7 @@ class Enclosure(NamedTuple):
     """Codes of `Status` (int8)."""
     evaluations: Array
     """Values of the integrand used (int32)."""
+
+
+class IntegrationWarning(UserWarning):
+    """Some integrals missed their tolerance, or could not be proven."""

@@ -67,7 +67,7 @@ def _opaque(step: Step, inputs: Sequence[Bound | None], values: Sequence[Array])
     return Bound(span, None, iv.width(span), iv.point(jnp.isnan(value)))
 
 
-def _advance(c: Calculus, step: Step, inputs: list[Any], values: list[Array]) -> Bound | None:
+def advance(c: Calculus, step: Step, inputs: list[Any], values: list[Array]) -> Bound | None:
     """The bound on a step's result; `values` are those of its inputs that do not depend on x."""
     match step.name:
         case "constant":
@@ -116,22 +116,21 @@ def analyse(
         values.append(None if step.varies else lax.optimization_barrier(step.apply(*known)))
         skipped = step.varies and x is None
         inputs = [bounds[i] for i in step.inputs]
-        bounds.append(None if skipped else _advance(calculus, step, inputs, known))
+        bounds.append(None if skipped else advance(calculus, step, inputs, known))
     return bounds, values
+
+
+def checked(u: Bound) -> Bound:
+    """An output, in which a range that has turned NaN counts as possibly undefined."""
+    maybe = any_of(u.undefined.hi, ~(u.range.lo <= u.range.hi))
+    return u._replace(undefined=Interval(u.undefined.lo, maybe))
 
 
 def bound_outputs(
     program: Program, series: Series, x: Bound, operands: Sequence[Array]
 ) -> list[Bound]:
-    """Bounds on the outputs, in which NaN counts as possibly undefined."""
     bounds, _ = analyse(program, series, x, operands)
-    outputs = [bounds[i] for i in program.outputs]
-    return [
-        u._replace(
-            undefined=Interval(u.undefined.lo, any_of(u.undefined.hi, ~(u.range.lo <= u.range.hi)))
-        )
-        for u in outputs
-    ]
+    return [checked(bounds[i]) for i in program.outputs]
 
 
 def output_ranges(program: Program, x: Interval, operands: Sequence[Array]) -> list[Interval]:

@@ -158,7 +158,9 @@ def square(u: Interval) -> Interval:
     least, most = mignitude(u), magnitude(u)
     hi = up(most * most)
     # Keeping squares up to 1 there leaves sqrt(1 - u**2) defined.
-    return Interval(jnp.maximum(down(least * least), 0), jnp.where(most <= 1, jnp.minimum(hi, most), hi))
+    return Interval(
+        jnp.maximum(down(least * least), 0), jnp.where(most <= 1, jnp.minimum(hi, most), hi)
+    )
 
 
 def reciprocal(u: Interval) -> Interval:

@@ -3,7 +3,7 @@
 The tail of u is one number T, not below the sum over k >= 1 of |u^(k)(x)| rho^k / k! at any x in
 the piece, for a radius rho that the caller picks. So |u^(r)| / r! <= T / rho^r for every r.
 If g has coefficients g_k about any value of u, then g(u) has a tail of at most sum |g_k| T^k.
-An infinite or NaN tail means that nothing is known.
+A tail is infinite where the radius is too large, and NaN where u branches.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,9 +25,14 @@ def _expm1(t: Array) -> Array:
     return jnp.exp(t) * jnp.minimum(t, 1)
 
 
+def _grown(t: Array, logarithm: Array) -> Array:
+    """Above exp(logarithm) expm1(t), in one exponential since either may be out of range."""
+    return _above(_above(jnp.exp(iv.up(logarithm + t))) * jnp.minimum(t, 1))
+
+
 def _geometric(t: Array, radius: Array | float) -> Array:
     """The sum over k >= 1 of (t / radius)^k."""
-    return jnp.where(t < radius, _above(t / (radius - t)), jnp.inf)
+    return jnp.where(t >= radius, jnp.inf, _above(t / (radius - t)))
 
 
 def _filled(tail: Array | None, like: Array) -> Array:
@@ -46,7 +51,7 @@ class Majorant:
         return jnp.where(condition, _filled(u, like), _filled(v, like))
 
     def smooth_where(self, smooth: Array, u: Array | None, like: Array) -> Array:
-        return jnp.where(smooth, _filled(u, like), jnp.inf)
+        return jnp.where(smooth, _filled(u, like), jnp.nan)
 
     def add(self, u: Array, v: Array) -> Array:
         return _above(u + v)
@@ -69,14 +74,13 @@ class Majorant:
         return _above(u.tail * (size if derivative.tail is None else size + derivative.tail))
 
     def exp(self, u: Jet, value: Interval) -> Array:
-        return self.bounded(u, value.hi)
+        return _grown(u.tail, u.range.hi)
 
-    def logistic(self, u: Jet, value: Interval, slope: Interval) -> Array:
-        # s(u + d) - s(u) = s' e / (1 + s e) with e = expm1(d), and by symmetry s may be taken
-        # as the smaller of s and 1 - s, which is below 2 s'.
-        share = jnp.minimum(0.5, 2 * slope.hi)
-        growth = _above(_expm1(_above(u.tail)))
-        by_addition = slope.hi / share * _geometric(_above(share * growth), 1.0)
+    def logistic(self, u: Jet, value: Interval, slope: Callable[[], Interval]) -> Array:
+        # s(u + d) - s(u) = s' e / (1 + s e) with e = expm1(d). By symmetry s may be taken as the
+        # smaller of s and 1 - s, which like s' is at most exp(-|u|).
+        share = jnp.minimum(-iv.mignitude(u.range), -0.69)
+        by_addition = _geometric(_grown(u.tail, share), 1.0)
         # Cauchy's estimate: |s| < 6 up to 0.9 of the way to the poles at +-i pi.
         return _above(jnp.minimum(by_addition, 6 * _geometric(u.tail, 2.8)))
 

@@ -24,12 +24,17 @@ def _truth(surely: Array, possibly: Array, *inputs: Bound) -> Bound:
     """A comparison, which is false where an input is NaN."""
     undefined = any_undefined(*(u.undefined for u in inputs))
     doubt = any_of(undefined.hi, *(u.lost for u in inputs))
-    return Bound(Interval(surely & jnp.logical_not(doubt), possibly & jnp.logical_not(undefined.lo)))
+    return Bound(
+        Interval(surely & jnp.logical_not(doubt), possibly & jnp.logical_not(undefined.lo))
+    )
 
 
 def _below(u: Bound, v: Bound) -> Array:
     """Whether u < v all over the piece."""
-    return u.range.hi <= v.range.lo if u.is_open or v.is_open else u.range.hi < v.range.lo
+    below = u.range.hi < v.range.lo
+    if u.is_open or v.is_open:
+        return below | ((u.range.hi == v.range.lo) & jnp.isfinite(v.range.lo))
+    return below
 
 
 def lt(c: Calculus, u: Bound, v: Bound) -> Bound:
@@ -150,7 +155,9 @@ def _with_last_axis(c: Calculus, u: Bound) -> Bound:
 
 def search(c: Calculus, table: Bound, u: Bound, side: str) -> Bound:
     column = _with_last_axis(c, u)
-    entries = rearranged(c.series, partial(jnp.reshape, shape=(1,) * u.range.lo.ndim + (-1,)), [table])
+    entries = rearranged(
+        c.series, partial(jnp.reshape, shape=(1,) * u.range.lo.ndim + (-1,)), [table]
+    )
     passed = (lt if side == "left" else le)(c, entries, column).range
     count = Interval(*(jnp.sum(end, -1, u.range.lo.dtype) for end in passed))
     doubt = any_of(_is_unsorted(table), u.undefined.hi, u.lost)
@@ -172,7 +179,9 @@ def _span(table: Bound, first: Array, last: Array) -> Bound:
     lo, hi, undefined = (
         jnp.broadcast_to(array, inside.shape) for array in (*table.range, table.undefined.hi)
     )
-    value = Interval(jnp.where(inside, lo, jnp.inf).min(-1), jnp.where(inside, hi, -jnp.inf).max(-1))
+    value = Interval(
+        jnp.where(inside, lo, jnp.inf).min(-1), jnp.where(inside, hi, -jnp.inf).max(-1)
+    )
     return Bound(value, undefined=Interval(False, jnp.any(inside & undefined, -1)))
 
 
@@ -209,7 +218,9 @@ def interp(c: Calculus, u: Bound, knots: Bound, heights: Bound) -> Bound:
     value = iv.intersect(iv.where(decided, head.range, lines), between)
     tail = None if u.tail is None else c.series.smooth_where(decided, head.tail, first)
     unsorted = Bound(value, undefined=Interval(False, _is_unsorted(knots)))
-    return derived(Jet(value, tail), jnp.where(decided, head.noise, jnp.inf), (u, corners, unsorted))
+    return derived(
+        Jet(value, tail), jnp.where(decided, head.noise, jnp.inf), (u, corners, unsorted)
+    )
 
 
 RULES: dict[str, Callable[..., Bound]] = {

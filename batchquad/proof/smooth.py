@@ -40,7 +40,13 @@ class Calculus:
     def mul(self, u: Jet, v: Jet) -> Jet:
         if u.tail is None and v.tail is None:
             return Jet(iv.tight_multiply(u.range, v.range), None)
-        return Jet(iv.multiply(u.range, v.range), self.series.multiply(u, v))
+        value = iv.multiply(u.range, v.range)
+        if u.tail is None or v.tail is None:
+            # Not letting a cos(x) pass a leaves sqrt(a + a cos(x)) defined.
+            factor, moving = (iv.magnitude(w.range) for w in ((u, v) if u.tail is None else (v, u)))
+            limit = jnp.where(moving <= 1, factor, jnp.inf)
+            value = iv.clip(value, -limit, limit)
+        return Jet(value, self.series.multiply(u, v))
 
     def square(self, u: Jet) -> Jet:
         if u.tail is None:
@@ -149,7 +155,7 @@ _TAILS: dict[str, Callable[[Calculus, Jet, Interval], Tail]] = {
     "sinh": lambda c, u, w: c.series.wave(u, w, lambda: RANGES["cosh"](u.range), 1),
     "cosh": lambda c, u, w: c.series.wave(u, w, lambda: RANGES["sinh"](u.range), 1),
     "tan": lambda c, u, w: c.div(c.function("sin", u), c.function("cos", u)).tail,
-    "logistic": lambda c, u, w: c.series.logistic(u, w, _logistic_slope(u.range)),
+    "logistic": lambda c, u, w: c.series.logistic(u, w, lambda: _logistic_slope(u.range)),
     "tanh": _tanh,
     "sinc": _sinc,
 }

@@ -86,6 +86,8 @@ class Taylor:
 
     def _solve(self, step: Callable[[State], State], start: State) -> State:
         """Picard iteration: each round makes one more degree right, from the lower ones alone."""
+        if self.order == 1:
+            return step(start)
         return lax.fori_loop(0, self.order, lambda _, state: step(state), start)
 
     def _solve_for(self, u: Jet, value: Interval, derivative: Callable[[Jet], Jet]) -> Interval:
@@ -132,10 +134,10 @@ class Taylor:
     def exp(self, u: Jet, value: Interval) -> Interval:
         return self._solve_for(u, value, lambda w: w)
 
-    def logistic(self, u: Jet, value: Interval, slope: Interval) -> Interval:
-        rest = iv.subtract(iv.constant(1, value.lo), value)
+    def logistic(self, u: Jet, value: Interval, slope: Callable[[], Interval]) -> Interval:
+        rest, first = iv.subtract(iv.constant(1, value.lo), value), slope()
         return self._solve_for(
-            u, value, lambda w: Jet(slope, self.multiply(w, Jet(rest, iv.negate(w.tail))))
+            u, value, lambda w: Jet(first, self.multiply(w, Jet(rest, iv.negate(w.tail))))
         )
 
     def reciprocal(self, u: Jet, value: Interval) -> Interval:

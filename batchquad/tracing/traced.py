@@ -1,5 +1,6 @@
 """A user's function, traced once and cut loose from the values it closes over."""
 
+import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -36,6 +37,14 @@ class Traced:
     def nested(self) -> bool:
         """Whether f holds an integral of its own."""
         return NESTED in self._body.names
+
+    @property
+    def widest(self) -> int:
+        """The most entries in any value that depends on x."""
+        if self.program is None:
+            return max(math.prod(getattr(kind, "shape", ())) for kind in self._body.types)
+        sizes = (math.prod(step.shape) for step in self.program.steps if step.varies)
+        return max(sizes, default=math.prod(self.shape))
 
     @property
     def program(self) -> Program | None:

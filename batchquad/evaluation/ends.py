@@ -1,0 +1,98 @@
+"""A guess at the piece next to a singular or infinite end, from a power law fitted to samples.
+
+With t the distance to a finite end, or x itself towards infinity, the piece is the integral of
+m = t f over the depth d = |log(t / t0)| from 0 to infinity, and a power law is m = m0 exp(-s d).
+Four shallow samples fit it. Deeper ones witness that it goes on holding, or that m dies away.
+"""
+
+import math
+
+import numpy as np
+from array_api_compat import array_namespace
+
+from batchquad.evaluation.sums import Sampler, as_array, epsilon, tiny
+from batchquad.result import Array
+
+FITTED = 4
+SAMPLES = 12
+_STEP = math.log(2)
+
+
+def _distances(end: Array, reach: Array) -> Array:
+    """Each sample's t, down to a hundred floating-point steps from a finite end."""
+    xp = array_namespace(reach)
+    infinite = xp.isinf(end)
+    deepest = xp.full_like(reach, -2 * math.log(epsilon(reach)))
+    closest = 100 * (epsilon(reach) * xp.abs(end) + tiny(reach))
+    deepest = xp.where(infinite, deepest, xp.minimum(deepest, xp.log(reach / closest)))
+    shallow = (FITTED - 1) * _STEP
+    index = np.arange(SAMPLES)[:, None]
+    exponents = as_array(np.maximum(index - (FITTED - 1), 0) / (SAMPLES - FITTED), reach)
+    depths = as_array(np.minimum(index * _STEP, shallow), reach) * (deepest / shallow) ** exponents
+    depths = xp.where(deepest > 2 * shallow, depths, xp.full_like(depths, math.nan))
+    return reach * xp.exp(xp.where(infinite, depths, -depths))
+
+
+def _fit(m: Array, depths: Array) -> tuple[Array, Array, Array]:
+    """m0 and s, and how far other choices of samples move m0 / s. No fit gives m0 = 0."""
+    xp = array_namespace(m)
+    near, far = m[: FITTED - 1, ...], m[1:FITTED, ...]
+    rates = xp.log(near / far) / (depths[1:FITTED, ...] - depths[: FITTED - 1, ...])
+    heights = near * xp.exp(rates * depths[: FITTED - 1, ...])
+    areas = heights / rates
+    rate, zero = rates[-1, ...], xp.zeros_like(m[0, ...])
+    spread = xp.sum(xp.abs(areas[1:, ...] - areas[:-1, ...]), axis=0) * (1 + 1 / rate)
+    fits = xp.all(rates > 0, axis=0) & (spread < 0.5 * xp.abs(areas[-1, ...]))
+    return (
+        xp.where(fits, heights[-1, ...], zero),
+        xp.where(fits, rate, zero + 1),
+        xp.where(fits, spread, zero),
+    )
+
+
+def _dies_away(m: Array, depths: Array, logs: Array, usable: Array, rate: Array) -> Array:
+    """Whether the last usable samples fall as the fit does, or faster than 1 / log(t)^3."""
+    xp = array_namespace(m)
+    fall = xp.log(xp.abs(m[:-1, ...] / m[1:, ...])) / (depths[1:, ...] - depths[:-1, ...])
+    pure = xp.abs(fall - rate) < 0.01 * rate
+    falls = (m[1:, ...] == 0) | pure | (fall * (1 + logs[1:, ...]) > 3)
+    dies = falls[FITTED - 2, ...]
+    for gap in range(FITTED - 1, SAMPLES - 1):
+        dies = xp.where(usable[gap, ...] & usable[gap + 1, ...], falls[gap, ...], dies)
+    return dies
+
+
+def guess_end(sampler: Sampler, end: Array, other: Array, strict: Array) -> tuple[Array, Array]:
+    """The integral between `end` and `other`, and its error, which is infinite if it cannot tell.
+
+    Samples so deep that f has probably overflowed or cancelled to 0/0 may be non-finite,
+    except that a NaN is never forgiven where `strict`.
+    """
+    xp = array_namespace(end)
+    infinite, eps = xp.isinf(end), epsilon(end)
+    reach = xp.where(infinite, xp.abs(other), xp.abs(other - end))
+    t = _distances(end, reach)
+    placed = xp.isfinite(t)
+    x = xp.where(infinite, xp.sign(end) * t, end + xp.sign(other - end) * t)
+    x = xp.where(placed, x, other)
+    t = xp.where(infinite, xp.abs(x), xp.abs(x - end))[:, None, :]
+    values, errors = sampler(x)
+    m, depths, logs = t * values, xp.abs(xp.log(t / reach)), xp.abs(xp.log(t))
+
+    usable = xp.isfinite(m) & placed[:, None, :]
+    deep = xp.where(infinite, depths > -math.log(eps), t < 8 * eps)
+    forgiven = (xp.isinf(m) & ~infinite) | (deep & ~strict)
+    height, rate, spread = _fit(m, depths)
+    model = height * xp.exp(-rate * depths)
+    # f cannot know its distance from a finite end to better than a step.
+    blur = xp.where(infinite, xp.zeros_like(end), 4 * eps * xp.abs(end)) / t
+    misfit = xp.abs(m - model) - blur * xp.abs(model)
+    misfit = misfit if errors is None else misfit + t * errors
+    misfit = xp.where(usable & (misfit > 0), misfit, xp.zeros_like(misfit))
+    gaps = xp.abs(depths[1:, ...] - depths[:-1, ...])
+    unexplained = xp.sum(xp.maximum(misfit[1:, ...], misfit[:-1, ...]) * gaps, axis=0)
+
+    sound = xp.all(usable[: FITTED + 1, ...], axis=0) & xp.all(usable | forgiven, axis=0)
+    sound = sound & _dies_away(m, depths, logs, usable, rate)
+    error = 4 * (spread + unexplained)
+    return height / rate, xp.where(sound, error, xp.full_like(error, math.inf))

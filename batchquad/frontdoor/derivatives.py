@@ -1,0 +1,2 @@
+def gradient(*a):
+    raise NotImplementedError

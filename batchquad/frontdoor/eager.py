@@ -1,0 +1,2 @@
+def prepare(f, inputs, options, why):
+    raise NotImplementedError

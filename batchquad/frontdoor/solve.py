@@ -1,0 +1,84 @@
+"""Checks a call and sends it to the backend that suits its arrays and its integrand."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import array_api_compat as compat
+import jax
+
+from batchquad.frontdoor import eager, staged
+from batchquad.frontdoor.inputs import Inputs, check_inputs
+from batchquad.frontdoor.options import Method, Options
+from batchquad.frontdoor.solution import Solution
+
+Compute = Callable[[Sequence[int | str]], Solution]
+
+
+def _check_function(f: Any, count: int) -> None:
+    if not callable(f):
+        raise TypeError(
+            f"f must be a function of x, such as lambda x: x**2, not {type(f).__name__}."
+        )
+    try:
+        signature = inspect.signature(f)
+    except (TypeError, ValueError):
+        return
+    try:
+        signature.bind(*range(1 + count))
+    except TypeError as error:
+        raise TypeError(
+            f"f is called as f(x, *args) with {count} in args, which does not fit its signature "
+            f"{signature}: {error}."
+        ) from None
+
+
+def _prepare(f: Callable[..., Any], inputs: Inputs, options: Options) -> tuple[Method, Compute]:
+    _check_function(f, len(inputs.args))
+    foreign = not all(compat.is_jax_array(x) or compat.is_numpy_array(x) for x in inputs.arrays)
+    if options.backend not in (None, "jax") or (foreign and options.backend is None):
+        return eager.prepare(f, inputs, options, None)
+    try:
+        call = staged.stage(f, inputs, options)
+    except jax.errors.TracerArrayConversionError as error:
+        in_jax = staged.has_tracers(inputs.arrays) or options.backend == "jax"
+        if in_jax or options.check == "proof":
+            raise TypeError(
+                "f calls NumPy or SciPy on x or a parameter, which JAX cannot trace. "
+                "Use jax.numpy and jax.scipy (jnp.exp for np.exp)"
+                + ("." if in_jax else ", or check='samples'.")
+            ) from error
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(
+            "f uses a Python `if`, `and`, `or`, `min` or `max` on x or a parameter. Write "
+            "jnp.where(condition, a, b), &, |, jnp.minimum or jnp.maximum instead."
+        ) from error
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
+        raise TypeError(
+            "f turns x or a parameter into a Python number, as math.exp, float and range do. Use "
+            "jax.numpy (jnp.exp for math.exp), and close over values that must stay Python numbers."
+        ) from error
+    else:
+        return call.method, partial(staged.compute, call)
+    return eager.prepare(f, inputs, options, "f calls NumPy or SciPy, which JAX cannot trace")
+
+
+def describe(
+    f: Callable[..., Any], a: Any, b: Any, args: Sequence[Any], options: Options
+) -> Method:
+    """How `solve` would compute. It checks f, and compiles nothing."""
+    return _prepare(f, check_inputs(a, b, args, ()), options)[0]
+
+
+def solve(
+    f: Callable[..., Any],
+    a: Any,
+    b: Any,
+    args: Sequence[Any],
+    options: Options,
+    points: Sequence[Any] = (),
+    gradient: Sequence[int | str] = (),
+) -> Solution:
+    """`gradient` holds "a", "b" or places in `args`."""
+    return _prepare(f, check_inputs(a, b, args, points), options)[1](gradient)

@@ -1,0 +1,122 @@
+"""The JAX backend: trace f, choose the method, and bind the primitive."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import array_api_compat as compat
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from batchquad.frontdoor import derivatives
+from batchquad.frontdoor.inputs import Inputs, kind_of, working_dtype
+from batchquad.frontdoor.options import Method, Options, enclosing_rtol, method_of
+from batchquad.frontdoor.primitive import bind
+from batchquad.frontdoor.solution import Solution
+from batchquad.frontdoor.task import Task, integral_of, unpack
+from batchquad.result import Array
+from batchquad.tracing.jaxpr import Tracer, is_tracing
+from batchquad.tracing.traced import trace
+
+
+class Staged(NamedTuple):
+    """A call that has been checked and traced, and not yet computed."""
+
+    task: Task
+    arrays: list[Array]
+    shape: tuple[int, ...]
+    method: Method
+    x64: bool
+    as_numpy: bool
+
+
+def has_tracers(values: Sequence[Any]) -> bool:
+    return is_tracing() or any(isinstance(value, Tracer) for value in values)
+
+
+@contextmanager
+def _inside(rtol: float) -> Iterator[None]:
+    token = enclosing_rtol.set(rtol)
+    try:
+        yield
+    finally:
+        enclosing_rtol.reset(token)
+
+
+def _cast(value: Any, dtype: str, is_limit: bool) -> Array:
+    """Floats take the working dtype. Whole-number arguments stay whole, to serve as indices."""
+    kind = "f" if is_limit else kind_of(value)
+    wanted = {"f": np.dtype(dtype), "c": np.result_type(dtype, np.complex64)}.get(kind)
+    if compat.is_jax_array(value):
+        return jnp.asarray(value, wanted or jax.dtypes.canonicalize_dtype(value.dtype))
+    array = np.asarray(value)
+    if wanted is None:
+        wanted = jax.dtypes.canonicalize_dtype(array.dtype)
+        if wanted != array.dtype and np.any(array.astype(wanted) != array):
+            wanted = np.dtype(dtype)
+    return np.asarray(array, wanted)
+
+
+def _flattened(array: Array, shape: tuple[int, ...]) -> tuple[Array, bool]:
+    """One value for all, or one for each integral."""
+    if array.size == 1:
+        return array.reshape(()), False
+    xp = jnp if compat.is_jax_array(array) else np
+    return (array if array.shape == shape else xp.broadcast_to(array, shape)).reshape(-1), True
+
+
+def _stage(f: Callable[..., Any], inputs: Inputs, options: Options, dtype: str) -> Staged:
+    first_arg, goal = 2 + len(inputs.points), options.goal(dtype)
+    cast = [_cast(value, dtype, index < first_arg) for index, value in enumerate(inputs.values)]
+    types = [jax.ShapeDtypeStruct((), array.dtype) for array in cast]
+    with _inside(goal.rtol):
+        traced, consts = trace(f, types[0], types[first_arg:])
+    work = integral_of(traced, options, dtype, len(inputs.points))
+    arrays, batched = zip(*(_flattened(array, inputs.shape) for array in cast), strict=True)
+    batched += (False,) * len(consts)
+    task = Task(work, options, goal, len(inputs.points), batched, math.prod(inputs.shape))
+
+    fell_back = options.check == "auto" and work.check != "proof"
+    fallback = f"f uses {traced.obstacle}, which cannot be bounded" if fell_back else None
+    value = task.result_types(np.dtype(dtype))[0].dtype
+    method = method_of(options, work.check, "jax", fallback, traced.shape, value, task.points)
+    x64 = bool(jax.config.read("jax_enable_x64"))
+    return Staged(task, [*arrays, *consts], inputs.shape, method, x64, False)
+
+
+def stage(f: Callable[..., Any], inputs: Inputs, options: Options) -> Staged:
+    """Concrete inputs are computed in their own dtype, whatever JAX's global setting is."""
+    default = jax.dtypes.canonicalize_dtype(np.float64).name
+    if not has_tracers(inputs.arrays):
+        only_numpy = bool(inputs.arrays) and all(map(compat.is_numpy_array, inputs.arrays))
+        dtype = options.dtype or working_dtype(inputs, "float64" if only_numpy else default)
+        with jax.enable_x64(dtype == "float64"):
+            staged = _stage(f, inputs, options, dtype)
+        if not has_tracers(staged.arrays):
+            return staged._replace(as_numpy=only_numpy and options.backend is None)
+    if options.dtype == "float64" and default != "float64":
+        raise ValueError(
+            "dtype='float64' under jit, vmap or grad needs JAX's 64-bit mode. Put "
+            "`with jax.enable_x64(True):` around the outermost transformation."
+        )
+    dtype = options.dtype or min(working_dtype(inputs, default), default)
+    return _stage(f, inputs, options, dtype)
+
+
+def compute(staged: Staged, gradient: Sequence[int | str]) -> Solution:
+    task = staged.task
+
+    def shaped(field: Array) -> Array:
+        field = np.asarray(field) if staged.as_numpy else field
+        return field.reshape(*staged.shape, *field.shape[1:]) if staged.shape else field[0, ...]
+
+    places = [
+        {"a": 0, "b": 1}[by] if isinstance(by, str) else task.first_operand + by for by in gradient
+    ]
+    with jax.enable_x64(staged.x64):
+        enclosure, sums = unpack(bind(task, staged.arrays))
+        gradients = tuple(derivatives.enclose_partial(task, staged.arrays, at) for at in places)
+        enclosure, sums, gradients = jax.tree.map(shaped, (enclosure, sums, gradients))
+    return Solution(enclosure, sums, gradients, staged.method)

@@ -1,0 +1,150 @@
+"""Everything about a JAX computation but its arrays, and the cache of its compiled code."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from batchquad.evaluation.bounds import as_complex, join
+from batchquad.frontdoor.options import Options
+from batchquad.refinement.integral import Integral
+from batchquad.refinement.jumps import Jumps
+from batchquad.refinement.lanes import Batch
+from batchquad.refinement.once import SameKindSums
+from batchquad.refinement.stepper import DEFERRED, Goal
+from batchquad.result import Array, Enclosure
+from batchquad.rules import SameKind
+from batchquad.tracing.traced import Traced
+
+MAX_COMPILED = 64
+
+
+@dataclass(frozen=True)
+class Task:
+    """Its inputs are a, b, the points and then the operands; its results have `size` rows."""
+
+    work: Integral | Jumps = field(compare=False)
+    options: Options
+    goal: Goal
+    points: int
+    batched: tuple[bool, ...]
+    """Which inputs have the batch as their first axis; the others are the same for all."""
+    size: int
+    key: Hashable = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "key", (self.work.key, self.points, self.batched))
+
+    @property
+    def first_operand(self) -> int:
+        return 2 + self.points
+
+    @cached_property
+    def has_sums(self) -> bool:
+        return isinstance(self.work, Integral) and isinstance(self.work.once, SameKind)
+
+    def result_types(self, real: Any) -> list[jax.ShapeDtypeStruct]:
+        traced = self.work.traced
+        value = np.result_type(real, np.complex64) if traced.is_complex else real
+        dtypes = [value, value, value, real, np.int8, np.int8, np.int32]
+        dtypes += [value, value, real, real] if self.has_sums else []
+        return [jax.ShapeDtypeStruct((self.size, *traced.shape), dtype) for dtype in dtypes]
+
+
+def integral_of(traced: Traced, options: Options, dtype: str, points: int) -> Integral:
+    check = options.check
+    if check == "auto":
+        check = "samples" if traced.program is None else "proof"
+    if check == "proof" and traced.program is None:
+        raise ValueError(
+            f"check='proof' cannot bound {traced.obstacle}, which f uses. Write that part with "
+            f"other jax.numpy functions, or use check='samples'."
+        )
+    once = options.pair if options.is_once else None
+    return Integral(traced, check, options.scheme(check, dtype, points), once)
+
+
+def unpack(results: Sequence[Array]) -> tuple[Enclosure, SameKindSums | None]:
+    count = len(Enclosure._fields)
+    return Enclosure(*results[:count]), SameKindSums(*results[count:]) if results[count:] else None
+
+
+def _complex_sums(sums: SameKindSums) -> SameKindSums:
+    halves = [jnp.split(field, 2, axis=-1) for field in sums]
+    return SameKindSums(*(join(*h) for h in halves[:2]), *(jnp.hypot(*h) for h in halves[2:]))
+
+
+def _compute(
+    task: Task, size: int, probes: bool, platform: str, goal: Goal, *inputs: Array
+) -> list[Array]:
+    # Constants known to XLA would be folded and reassociated in ways the bounds do not allow for.
+    a, b, *rest = lax.optimization_barrier(inputs)
+    points, operands = rest[: task.points], rest[task.points :]
+    batch = Batch(size, a, b, points, operands, task.batched[task.first_operand :])
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        enclosure, sums = task.work.compute(batch, goal, probes, platform)
+        if task.work.traced.is_complex:
+            enclosure, sums = as_complex(enclosure), sums and _complex_sums(sums)
+    fields = [*enclosure, *(sums if sums and task.has_sums else ())]
+    return [field.reshape(size, *task.work.traced.shape) for field in fields]
+
+
+class _Compiled:
+    """The jitted code of the tasks last used. Keys are structural, so a new lambda adds nothing."""
+
+    def __init__(self) -> None:
+        self._functions: OrderedDict[Hashable, Any] = OrderedDict()
+        self._lock = threading.Lock()
+
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self._functions
+
+    def get(self, key: Hashable, function: Callable[..., Any]) -> Any:
+        with self._lock:
+            if key not in self._functions:
+                self._functions[key] = jax.jit(function, static_argnums=0)
+            self._functions.move_to_end(key)
+            if len(self._functions) > MAX_COMPILED:
+                self._functions.popitem(last=False)[1].clear_cache()
+            return self._functions[key]
+
+
+_COMPILED = _Compiled()
+
+
+def run(task: Task, inputs: Sequence[Array], platform: str, probes: bool = True) -> list[Array]:
+    """The results, for inputs that may be traced."""
+    dtype = inputs[0].dtype
+    if task.size == 0 or 0 in task.work.traced.shape:
+        return [jnp.zeros(kind.shape, kind.dtype) for kind in task.result_types(dtype)]
+
+    def batchquad(size: int, *arguments: Any) -> list[Array]:
+        return _compute(task, size, probes, platform, *arguments)
+
+    rtol, atol, max_evals = task.goal
+    goal = Goal(np.asarray(rtol, dtype), np.asarray(atol, dtype), np.int32(max_evals))
+    return _COMPILED.get((task.key, probes, platform), batchquad)(task.size, goal, *inputs)
+
+
+def run_now(task: Task, inputs: Sequence[Array]) -> list[Array]:
+    """The same results for concrete inputs, compiling the probes only if an integral needs one."""
+    placed = next((x for x in inputs if isinstance(x, jax.Array)), None)
+    platform = jax.default_backend() if placed is None else next(iter(placed.devices())).platform
+    refines = isinstance(task.work, Integral) and task.work.once is None
+    needed = (task.key, True, platform) in _COMPILED
+    if refines and not needed and not any(np.isinf(np.asarray(x)).any() for x in inputs[:2]):
+        results = run(task, inputs, platform, probes=False)
+        if not (np.asarray(unpack(results)[0].status) == DEFERRED).any():
+            return results
+    return run(task, inputs, platform)

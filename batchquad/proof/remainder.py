@@ -1,0 +1,161 @@
+"""From bounds on f's derivatives to bounds on a rule's remainder.
+
+A definite rule's remainder is the integral of its Peano kernel, which keeps one sign, times
+f^(r). Each function here handles one piece of one integral; callers map them over a batch.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from batchquad.proof import interval as iv
+from batchquad.proof.analysis import analyse, bound_outputs, checked
+from batchquad.proof.bound import Bound, any_of
+from batchquad.proof.interval import Interval
+from batchquad.proof.majorant import Majorant
+from batchquad.proof.taylor import Taylor
+from batchquad.result import Array
+from batchquad.tracing.program import Program
+
+MAX_RADII = 8
+_GROWING = ("exp", "expm1", "mul", "square", "integer_pow", "pow", "sinh", "cosh")
+
+
+class Survey(NamedTuple):
+    """What is proven of f on a piece, for each entry of its flattened output."""
+
+    range: Interval
+    noise: Array
+    undefined: Interval
+    remainder: Array
+    """Bounds the rule's error over the piece's width: infinite if unknown, NaN if f branches."""
+    overflows: Array
+
+
+def _flat(array: Array, u: Bound) -> Array:
+    return jnp.broadcast_to(array, u.range.lo.shape).reshape(-1)
+
+
+def _flattened(u: Bound) -> tuple[Interval, Array, Interval]:
+    span, undefined = (Interval(*(_flat(end, u) for end in v)) for v in (u.range, u.undefined))
+    return span, _flat(u.noise, u), undefined
+
+
+def radii(order: int, constant: float, eps: float) -> np.ndarray:
+    """Radii in units of the piece's width, for errors from the usual tolerance to below rounding.
+
+    A small radius stays clear of nearby singularities; a large one gives a smaller remainder.
+    """
+    least, most = ((constant / error) ** (1 / order) for error in (eps**0.62, 1e-3 * eps))
+    least /= 1 if order > 8 else 4
+    count = min(1 + math.ceil(math.log2(most / least) - 0.05), MAX_RADII)
+    return np.geomspace(least, most, max(count, 2))
+
+
+def survey(
+    program: Program,
+    order: int,
+    constant: float,
+    piece: Interval,
+    misplacement: Array,
+    operands: Sequence[Array],
+) -> Survey:
+    """For a rule that errs on [0, 1] by at most `constant` times the largest |f^(r)| / r!."""
+    width = iv.width(piece)
+    ladder = radii(order, constant, iv.epsilon(width))
+
+    def at_radius(radius: Array) -> tuple[Array, tuple[Interval, Array, Interval], Array]:
+        x = Bound(piece, iv.up(radius * width, 2), misplacement, is_open=True)
+        bounds, _ = analyse(program, Majorant(), x, operands)
+        u = checked(bounds[program.outputs[0]])
+        tail = jnp.zeros_like(u.range.lo) if u.tail is None else u.tail
+        made = zip(program.steps, bounds[1 + program.operands :], strict=True)
+        sizes = [iv.mignitude(v.range) for step, v in made if step.varies and step.name in _GROWING]
+        overflows = any_of(*(jnp.any(size > 0.5 * iv.largest(width)) for size in sizes))
+        return _flat(tail, u), _flattened(u), _flat(overflows, u)
+
+    # Only the tails depend on the radius, so the rest is worked out once.
+    over_radii = jax.vmap(at_radius, out_axes=(0, None, None))
+    tails, known, overflows = over_radii(jnp.asarray(ladder, width.dtype))
+    factors = 1.001 * constant / ladder**order
+    remainders = [tails[k] * float(factor) for k, factor in enumerate(factors)]
+    remainder = remainders[0]
+    for other in remainders[1:]:
+        remainder = jnp.where(other < remainder, other, remainder)
+    return Survey(*known, iv.up(remainder), overflows)
+
+
+class Panels(NamedTuple):
+    """What is proven of f on an interval cut into panels."""
+
+    range: Interval
+    mean: Interval
+    """Holds the mean of f."""
+    noise: Array
+    undefined: Interval
+    derivative: Interval
+    """Holds f^(r) / r! in the coordinate that runs from 0 to 1; NaN unless f is smooth."""
+    remainder: Interval
+    """Holds the rule's remainder over the interval's width."""
+
+
+def _panel(whole: Interval, index: Array, count: int) -> Interval:
+    """Neighbours overlap, so that a kink cannot hide on the line between them."""
+    width = iv.subtract(iv.point(whole.hi), iv.point(whole.lo))
+    share = Interval(iv.down(index / count, 2), iv.up((index + 1) / count, 2))
+    part = iv.add(iv.point(whole.lo), iv.multiply(width, share))
+    return iv.intersect(part, whole)
+
+
+def survey_panels(
+    program: Program,
+    order: int,
+    masses: np.ndarray,
+    whole: Interval,
+    misplacement: Array,
+    operands: Sequence[Array],
+) -> Panels:
+    """The kernel bound, given the integral of a rule's kernel over each of some equal panels."""
+    count, dtype = len(masses), whole.lo.dtype
+    width = iv.subtract(iv.point(whole.hi), iv.point(whole.lo))
+    slope = Interval(width.lo[None], width.hi[None])
+
+    def on_panel(index: Array, mass: Array) -> Panels:
+        # A misplaced node may lie in the next panel.
+        panel = _panel(whole, index, count)
+        panel = iv.intersect(iv.add(panel, Interval(-misplacement, misplacement)), whole)
+        x = Bound(panel, slope, misplacement, is_open=True)
+        (u,) = bound_outputs(program, Taylor(order), x, operands)
+        span, noise, undefined = _flattened(u)
+        top = iv.point(jnp.zeros_like(span.lo))
+        if u.tail is not None and len(u.tail.lo) == order:
+            top = Interval(*(_flat(end[-1], u) for end in u.tail))
+        share = iv.multiply(span, iv.around(1 / count, mass))
+        remainder = iv.multiply(top, Interval(iv.down(mass, 4), iv.up(mass, 4)))
+        return Panels(span, share, noise, undefined, top, remainder)
+
+    def merge(u: Panels, inputs: tuple[Array, Array]) -> tuple[Panels, None]:
+        v = on_panel(*inputs)
+        merged = Panels(
+            iv.hull(u.range, v.range),
+            iv.add(u.mean, v.mean),
+            jnp.maximum(u.noise, v.noise),
+            Interval(*(a | b for a, b in zip(u.undefined, v.undefined, strict=True))),
+            iv.hull(u.derivative, v.derivative),
+            iv.add(u.remainder, v.remainder),
+        )
+        return merged, None
+
+    made = program.outputs[0] - 1 - program.operands
+    shape = (
+        program.steps[made].shape if made >= 0 else jnp.shape((0, *operands)[program.outputs[0]])
+    )
+    zero = jnp.zeros(math.prod(shape), dtype)
+    empty, nothing = Interval(zero + jnp.inf, zero - jnp.inf), iv.point(zero)
+    start = Panels(empty, nothing, zero, iv.point(zero != 0), empty, nothing)
+    scaled = jnp.asarray(masses * float(math.factorial(order)), dtype)
+    return jax.lax.scan(merge, start, (jnp.arange(count, dtype=dtype), scaled))[0]

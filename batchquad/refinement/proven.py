@@ -1,0 +1,109 @@
+"""Pieces bounded by proof."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import jax.numpy as jnp
+from jax import lax
+
+from batchquad.evaluation.bounds import Bracket, choose, codes, rounding
+from batchquad.evaluation.ends import guess_end
+from batchquad.evaluation.scheme import Scheme
+from batchquad.evaluation.sums import Sampler, as_array, contract, inset, misplacement, place
+from batchquad.evaluation.traced import over_batch
+from batchquad.proof import interval as iv
+from batchquad.proof.envelope import bound_end
+from batchquad.proof.interval import Interval
+from batchquad.proof.remainder import survey
+from batchquad.refinement.sampled import probe_verdict
+from batchquad.refinement.verdict import Verdict
+from batchquad.result import Array, Guarantee, Status
+from batchquad.tracing.program import Program
+
+
+def distance(lower: Array, upper: Array) -> Array:
+    """Not below `upper - lower`, and exact where they are equal."""
+    return iv.width(Interval(lower, upper))
+
+
+def within(value: Array, bounds: Interval) -> Bracket:
+    """A value moved inside its bounds, which replace it if it is NaN."""
+    middle = 0.5 * bounds.lo + 0.5 * bounds.hi
+    value = jnp.where(jnp.isfinite(value), jnp.clip(value, bounds.lo, bounds.hi), middle)
+    return Bracket(value, distance(bounds.lo, value), distance(value, bounds.hi))
+
+
+def times_width(span: Interval, lo: Array, hi: Array) -> Interval:
+    width = hi - lo
+    return iv.multiply(span, Interval(jnp.maximum(iv.down(width), 0), iv.up(width)))
+
+
+def is_resolved(lo: Array, hi: Array) -> Array:
+    """Whether the piece is wide enough for nodes to lie strictly inside it."""
+    return hi - lo > 4 * inset(lo, hi)
+
+
+@dataclass(frozen=True)
+class ProvenAssessor:
+    scheme: Scheme
+    sampler: Sampler
+    """Must compute the program step by step as it is written."""
+    program: Program
+    operands: Sequence[Array]
+    batched: Sequence[bool]
+
+    def regular(self, lo: Array, hi: Array) -> Verdict:
+        scheme, width = self.scheme, hi - lo
+        of_piece = partial(survey, self.program, scheme.order, scheme.constant)
+        shift = misplacement(scheme, lo, hi)
+        f = over_batch(of_piece, self.operands, self.batched, Interval(lo, hi), shift)
+        values, _ = self.sampler(place(as_array(scheme.nodes, lo), lo, hi, inside=True))
+        value = width * contract(as_array(scheme.blended_weights[None], lo), values)[0]
+
+        truncation = iv.up(width * f.remainder, 2)
+        noise = rounding(scheme, width, iv.magnitude(f.range), f.noise)
+        smooth = (truncation + noise < jnp.inf) & is_resolved(lo, hi)
+        error = jnp.where(smooth, iv.up(truncation + noise), jnp.inf)
+        # Where f is not smooth, the bound of order zero remains: width times range.
+        crude = within(value, times_width(f.range, lo, hi))
+        crude = crude._replace(value=jnp.where(jnp.isfinite(value), crude.value, value))
+        # A value moved into the crude bounds comes nearer to the integral, never farther.
+        known = jnp.isfinite(value) & ~f.undefined.hi
+        below, above = (jnp.where(known, jnp.fmin(side, error), jnp.inf) for side in crude[1:])
+        bracket = Bracket(crude.value, below, above)
+        by_rule = error < crude.error
+        doomed = f.undefined.lo | (f.undefined.hi & jnp.isnan(value) & is_resolved(lo, hi))
+        singular = ~(bracket.error < jnp.inf)
+        out_of_range = f.overflows | ~jnp.isfinite(value) | (singular & (value == 0))
+        return Verdict(
+            bracket,
+            truncation=jnp.where(by_rule & known, truncation, bracket.error),
+            noise=jnp.where(smooth, noise, 0),
+            guarantee=codes(Guarantee.PROVEN, value),
+            fault=choose(doomed, Status.NON_FINITE, Status.OK),
+            singular=singular,
+            rough=jnp.isnan(f.remainder),
+            overflows=out_of_range & ~f.undefined.hi,
+        )
+
+    def probe(self, end: Array, other: Array, may_guess: Array) -> Verdict:
+        piece = over_batch(
+            partial(bound_end, self.program), self.operands, self.batched, end, other
+        )
+        proven = iv.is_bounded(piece.integral)
+        bracket = within(jnp.full_like(piece.integral.lo, jnp.nan), piece.integral)
+        guessing = may_guess & ~proven & ~piece.diverges
+        unknown = jnp.zeros_like(bracket.value), jnp.full_like(bracket.value, jnp.inf)
+        value, error = lax.cond(
+            jnp.any(guessing),
+            lambda: guess_end(self.sampler, end, other, piece.undefined),
+            lambda: unknown,
+        )
+        value, error = jnp.where(guessing, value, 0), jnp.where(guessing, error, jnp.inf)
+        guess = Bracket(value, error, error)
+        return probe_verdict(
+            Bracket(*(jnp.where(proven, a, b) for a, b in zip(bracket, guess, strict=True))),
+            choose(proven, Guarantee.PROVEN, Guarantee.ESTIMATED),
+            choose(piece.diverges, Status.DIVERGENT, Status.OK),
+        )
