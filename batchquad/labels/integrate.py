@@ -14,7 +14,7 @@ from batchquad.labels.job import Field, Job
 from batchquad.labels.layout import OutputDims, layout, refuse_collisions
 from batchquad.labels.lazy import run_lazily
 from batchquad.labels.progress import progress_bar
-from batchquad.labels.sweep import MAX_IN_MEMORY, Sweep
+from batchquad.labels.sweep import MAX_IN_MEMORY, Sweep, usable_cores
 from batchquad.result import Array
 from batchquad.rules import Pair
 
@@ -165,7 +165,7 @@ def _run_now(sweep: Sweep, grid: inputs.Grid, progress: bool | None) -> dict[Fie
             "one dimension name; for a lazy result that streams to disk, chunk one with .chunk()"
         )
     with progress_bar(total, progress) as advance:
-        return sweep.run(*grid.arrays, length=sweep.chunk_length(grid.size), advance=advance)
+        return sweep.run(*grid.arrays, cut=sweep.cut(grid.size, usable_cores()), advance=advance)
 
 
 def _label(

@@ -34,7 +34,7 @@ def run_lazily(sweep: Sweep, grid: Grid) -> dict[Field, Array]:
         own = tuple(c if sum(c) == n else (n,) for c, n in zip(chunks, array.shape, strict=False))
         operands += [_chunked(array, own), axes[: array.ndim]]
     blocks = da.blockwise(
-        partial(sweep.run, length=sweep.chunk_length(largest)),
+        partial(sweep.run, cut=sweep.cut(largest, cores=1)),  # Dask shares out the cores.
         axes,
         *operands,
         token="integrate",

@@ -4,7 +4,7 @@ import contextvars
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from typing import TypeVar
 
@@ -41,10 +41,10 @@ def _is_watched() -> bool:
     return on_terminal or hasattr(shell, "kernel")
 
 
-def interruptibly(work: Callable[[], T], advance: Advance) -> T:
-    """Do `work` in another thread, since Python handles no signal inside compiled code.
+def in_background(work: Callable[[], T]) -> Future[T]:
+    """Start `work` in another thread, since Python handles no signal inside compiled code.
 
-    The thread is a daemon, so that after Ctrl-C neither the prompt nor the exit waits for it.
+    The thread is a daemon, as no executor's are, so that after Ctrl-C nothing waits for it.
     """
     outcome: Future[T] = Future()
     device = jax.default_device.value  # JAX keeps this for each thread.
@@ -56,9 +56,12 @@ def interruptibly(work: Callable[[], T], advance: Advance) -> T:
         except BaseException as error:
             outcome.set_exception(error)
 
-    thread = threading.Thread(target=contextvars.copy_context().run, args=[run], daemon=True)
-    thread.start()
-    while not outcome.done():
-        thread.join(_SECONDS_BETWEEN_TICKS)
+    threading.Thread(target=contextvars.copy_context().run, args=[run], daemon=True).start()
+    return outcome
+
+
+def wait_for(outcome: Future[T], advance: Advance) -> T:
+    """Wait in short spells, which keep the bar's clock running and let signals through."""
+    while wait([outcome], _SECONDS_BETWEEN_TICKS).not_done:
         advance(0)
     return outcome.result()

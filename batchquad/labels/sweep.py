@@ -1,23 +1,38 @@
 """A grid of integrals cut into chunks of one length, so that one compilation serves them all."""
 
 import math
-from collections.abc import Sequence
+import os
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from batchquad.frontdoor.options import MAX_INTEGRALS, Method
 from batchquad.labels.job import Field, Job
-from batchquad.labels.progress import Advance, interruptibly, silent
+from batchquad.labels.progress import Advance, in_background, silent, wait_for
 
 MAX_IN_MEMORY = 2**28
 """The most integrals that one call or one Dask chunk holds: about 10 GB of float64 results."""
 
 _LONGEST_CHUNK = min(2**17, MAX_INTEGRALS)
+_LEAST_FOR_A_THREAD = 2**14
+_MOST_THREADS = 8
 _SHORTEST_STEP = 2**11
 _EVALUATIONS_PER_PLACE = 256
 """Work for each place in a chunk beside which padding is negligible."""
+
+_Fill = Callable[[int, int, int], np.ndarray]
+
+
+class Cut(NamedTuple):
+    """The length of every chunk, and how many are computed at once."""
+
+    length: int
+    threads: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,13 +54,15 @@ class Sweep:
         """The number of integrals that `size` parameter sets make."""
         return len(self.jobs) * size * math.prod(self.output_shape)
 
-    def chunk_length(self, size: int) -> int:
-        """The length that cuts `size` parameter sets into few chunks with the least padding."""
-        longest = max(_LONGEST_CHUNK // max(math.prod(self.output_shape), 1), 1)
-        return math.ceil(size / math.ceil(size / longest)) if size else 1
+    def cut(self, size: int, cores: int) -> Cut:
+        """Share `size` parameter sets evenly among few chunks, so that little is padding."""
+        components = max(math.prod(self.output_shape), 1)
+        threads = max(min(cores, _MOST_THREADS, size * components // _LEAST_FOR_A_THREAD), 1)
+        rounds = max(math.ceil(size / (threads * max(_LONGEST_CHUNK // components, 1))), 1)
+        return Cut(math.ceil(size / (threads * rounds)), threads)
 
     def run(
-        self, *inputs: np.ndarray, length: int, advance: Advance = silent
+        self, *inputs: np.ndarray, cut: Cut, advance: Advance = silent
     ) -> dict[Field, np.ndarray]:
         """Integrate over the inputs' broadcast shape. Results are [function, *grid, *output]."""
         shape = np.broadcast_shapes(*map(np.shape, inputs))
@@ -55,43 +72,60 @@ class Sweep:
             for field, dtype in self.dtypes.items()
         }
         views = [np.broadcast_to(x, shape) if np.ndim(x) else np.asarray(x) for x in inputs]
-        for index in range(len(self.jobs) if self.count(size) else 0):
-            rows = {field: values[index] for field, values in results.items()}
-            _fill(rows, self.jobs[index], self.methods[index], views, length, advance)
+        for index, job in enumerate(self.jobs if self.count(size) else ()):
+            own = {field: values[index] for field, values in results.items()}
+            fill = partial(_fill, own, job, views)
+            if self.methods[index].backend == "jax":
+                paced = advance is not silent and not job.options.is_once
+                _run_compiled(fill, size, cut, paced, advance)
+            else:
+                _run_eagerly(fill, size, cut.length, advance)
         final = (len(self.jobs), *shape, *self.output_shape)
         return {field: values.reshape(final) for field, values in results.items()}
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _run_eagerly(fill: _Fill, size: int, length: int, advance: Advance) -> None:
+    """With nothing compiled there is no call for padding, and f stays in the caller's thread."""
+    for start in range(0, size, length):
+        count = min(length, size - start)
+        advance(fill(start, count, count).size)
+
+
+def _run_compiled(fill: _Fill, size: int, cut: Cut, paced: bool, advance: Advance) -> None:
+    """Keep each thread busy with a chunk. If `paced`, costly integrals go a few at a time."""
+    running: deque[Future[np.ndarray]] = deque()
+    start, step = 0, _SHORTEST_STEP if paced else cut.length
+    while start < size or running:
+        while start < size and len(running) < cut.threads:
+            count = min(step, cut.length, size - start)
+            running.append(in_background(partial(fill, start, count, cut.length)))
+            start += count
+        evaluations = wait_for(running.popleft(), advance)
+        advance(evaluations.size)
+        if paced:
+            affordable = cut.length * _EVALUATIONS_PER_PLACE / max(evaluations.mean(), 1)
+            step = max(int(affordable), _SHORTEST_STEP)
 
 
 def _fill(
     results: dict[Field, np.ndarray],
     job: Job,
-    method: Method,
     views: Sequence[np.ndarray],
+    start: int,
+    count: int,
     length: int,
-    advance: Advance,
-) -> None:
-    """Work through the grid. Under a progress bar, costly integrals go a few at a time."""
-    evaluations = results[Field("evaluations")]
-    compiled = method.backend == "jax"
-    paced = advance is not silent and not job.options.is_once
-    start, step = 0, min(length, _SHORTEST_STEP) if paced else length
-    while start < len(evaluations):
-        count = min(step, len(evaluations) - start)
-        chunk = [_chunk(view, start, count, length if compiled else count) for view in views]
-        work = partial(job.solve, chunk)
-        found = interruptibly(work, advance) if compiled else work()
-        rows = slice(start, start + count)
-        for field, values in results.items():
-            values[rows] = found[field][:count] if _is_swept(views) else found[field]
-        advance(evaluations[rows].size)
-        if paced:
-            affordable = length * _EVALUATIONS_PER_PLACE / max(evaluations[rows].mean(), 1)
-            step = min(length, max(_SHORTEST_STEP, int(affordable)))
-        start += count
-
-
-def _is_swept(views: Sequence[np.ndarray]) -> bool:
-    return any(view.ndim for view in views)
+) -> np.ndarray:
+    """Solve and store one chunk, and return its counts of evaluations."""
+    found = job.solve([_chunk(view, start, count, length) for view in views])
+    swept = any(view.ndim for view in views)
+    for field, values in results.items():
+        values[start : start + count] = found[field][:count] if swept else found[field]
+    return results[Field("evaluations")][start : start + count]
 
 
 def _chunk(view: np.ndarray, start: int, count: int, length: int) -> np.ndarray:
