@@ -38,7 +38,7 @@ def lazy_sweep(integrals):
 
 def count_wrong(stored):
     """Integrals whose bounds miss the closed form by more than that form's own rounding."""
-    k, b = stored["k"], stored["b"].chunk(ROWS_PER_CHUNK)
+    k, b = stored["k"], xr.DataArray(stored["b"].values, dims="b").chunk(ROWS_PER_CHUNK)
     exact = -np.expm1(-k * b) / k
     slack = 4 * np.finfo(float).eps * exact
     inside = (stored["lower"] <= exact + slack) & (exact - slack <= stored["upper"])

@@ -1,12 +1,14 @@
 """Limits, parameters and break points, in every form they come in, as one labelled grid."""
 
 import math
+import numbers
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import array_api_compat as compat
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -30,8 +32,8 @@ class Grid:
 
     @property
     def is_lazy(self) -> bool:
-        """Whether any input is a Dask array."""
-        return any(map(compat.is_dask_array, self.arrays))
+        """Whether there is anything to put off, and an input is a Dask array."""
+        return self.size > 0 and any(map(compat.is_dask_array, self.arrays))
 
 
 def named_parameters(params: Any, wanted: set[str]) -> dict[str, Any]:
@@ -92,8 +94,7 @@ def make_grid(inputs: list[tuple[str, Any]]) -> Grid:
         )
     labelled = [(name, _label(name, value)) for name, value in inputs]
     sizes = _common_sizes(labelled)
-    swept = [array.coords.to_dataset() for _, array in labelled if array.coords]
-    coords = xr.merge(swept, compat="minimal", join="exact", combine_attrs="override").coords
+    coords = _common_coords([array for _, array in labelled], sizes)
     return Grid(sizes, coords, [_on_axes(array.variable, sizes) for _, array in labelled])
 
 
@@ -117,7 +118,7 @@ def is_fixed(array: Array) -> bool:
 def to_numpy(array: Array) -> np.ndarray:
     """Bring an array of any library to the host."""
     if compat.is_torch_array(array):
-        return array.numpy(force=True)
+        return (array.float() if "bfloat" in str(array.dtype) else array).numpy(force=True)
     if _is_foreign(array):
         return np.from_dlpack(array, device="cpu")
     return np.asarray(array)
@@ -171,6 +172,8 @@ def _numbers(name: str, value: Any) -> Array:
         raise TypeError(f"{name} is traced: under jit, vmap or grad, use bq.enclose") from error
     except ValueError as error:
         raise ValueError(f"{name} is not an array of numbers: {error}") from error
+    if np.isnan(values.size):
+        raise ValueError(f"{name} has chunks of unknown size: call its compute_chunk_sizes()")
     if values.dtype.kind not in "biufc":
         held = type(value).__name__ if values.dtype == object and not values.ndim else values.dtype
         raise TypeError(
@@ -185,7 +188,12 @@ def _as_array(value: Any) -> Array:
         return value
     if isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, value.data)
-    return to_numpy(value)
+    values = to_numpy(value)
+    if values.dtype == jnp.bfloat16:
+        return values.astype(np.float32)
+    if values.dtype == object and all(isinstance(item, numbers.Real) for item in values.flat):
+        return values.astype(np.float64)
+    return values
 
 
 def _common_sizes(labelled: list[tuple[str, xr.DataArray]]) -> dict[Hashable, int]:
@@ -208,6 +216,13 @@ def _common_sizes(labelled: list[tuple[str, xr.DataArray]]) -> dict[Hashable, in
                         "use xarray.align, or rename one's dimension to sweep a grid"
                     )
     return {dim: size for dim, (_, size) in sizes.items()}
+
+
+def _common_coords(arrays: list[xr.DataArray], sizes: Mapping[Hashable, int]) -> xr.Coordinates:
+    """As in xarray's arithmetic, a scalar coordinate yields to a dimension or to a conflict."""
+    tables = [array.coords.to_dataset() for array in arrays if array.coords]
+    tables = [t.drop_vars([dim for dim in sizes if dim in t and not t[dim].ndim]) for t in tables]
+    return xr.merge(tables, compat="minimal", join="exact", combine_attrs="override").coords
 
 
 def _on_axes(variable: xr.Variable, sizes: Mapping[Hashable, int]) -> Array:

@@ -15,7 +15,7 @@ from batchquad.labels.layout import OutputDims, layout, refuse_collisions
 from batchquad.labels.lazy import run_lazily
 from batchquad.labels.progress import progress_bar
 from batchquad.labels.sweep import MAX_IN_MEMORY, Sweep, usable_cores
-from batchquad.result import Array
+from batchquad.result import Array, IntegrationWarning
 from batchquad.rules import Pair
 
 _LIMITS = ("a", "b")
@@ -94,6 +94,8 @@ def integrate(
         dtype="float64" if dtype is None else dtype,
         backend=backend,
     )
+    if progress not in (None, True, False):
+        raise TypeError(f"progress must be True, False or None, not {progress!r}")
     functions = integrand.named_functions(f)
     named = inputs.named_parameters(params, integrand.keywords(functions.values()))
     names = tuple(named)
@@ -114,7 +116,7 @@ def integrate(
     notes = report.fallback_notes(method.fallback for method in sweep.methods)
     notes += [] if grid.is_lazy else report.failure_notes(ds)
     if notes:
-        warnings.warn("\n".join(notes), report.IntegrationWarning, stacklevel=2)
+        warnings.warn("\n".join(notes), IntegrationWarning, stacklevel=2)
     return ds
 
 

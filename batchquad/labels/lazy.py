@@ -39,6 +39,7 @@ def run_lazily(sweep: Sweep, grid: Grid) -> dict[Field, Array]:
         *operands,
         token="integrate",
         align_arrays=False,
+        adjust_chunks=dict(zip(axes, chunks, strict=True)),
         meta=np.empty((0,) * len(axes), object),
     )
     outputs = {f"output {i}": size for i, size in enumerate(sweep.output_shape)}

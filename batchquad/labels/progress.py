@@ -30,7 +30,12 @@ def progress_bar(total: int, progress: bool | None) -> Iterator[Advance]:
         return
     delay = 0 if progress else _SECONDS_BEFORE_BAR
     with tqdm(
-        total=total, unit=" integrals", unit_scale=True, delay=delay, miniters=0, smoothing=0
+        total=total,
+        unit=" integrals",
+        unit_scale=total > 9999,
+        delay=delay,
+        miniters=0,
+        smoothing=0,
     ) as bar:
         yield bar.update
 

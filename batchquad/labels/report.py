@@ -14,10 +14,6 @@ _FAILURES = [status for status in Status if status is not Status.OK]
 _MOST_LABELS_LISTED = 4
 
 
-class IntegrationWarning(UserWarning):
-    """Some integrals missed their tolerance, or `check="auto"` could not prove the bounds."""
-
-
 class Summary(str):
     """Text that reads the same at a prompt as when printed."""
 

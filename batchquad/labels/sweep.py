@@ -71,8 +71,8 @@ class Sweep:
             field: np.empty((len(self.jobs), size, *self.output_shape), dtype)
             for field, dtype in self.dtypes.items()
         }
-        views = [np.broadcast_to(x, shape) if np.ndim(x) else np.asarray(x) for x in inputs]
         for index, job in enumerate(self.jobs if self.count(size) else ()):
+            views = [np.broadcast_to(x, shape) if np.ndim(x) else np.asarray(x) for x in inputs]
             own = {field: values[index] for field, values in results.items()}
             fill = partial(_fill, own, job, views)
             if self.methods[index].backend == "jax":

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from batchquad import integrate
 from batchquad.labels import job
 from batchquad.labels.extras import require
-from batchquad.labels.integrate import integrate
 from tests.labels.cases import B, K, along, decay
 
 
@@ -57,6 +57,7 @@ MISTAKES = [
     ({"f": pair_of_values, "output_dims": 2}, TypeError, "output_dims must be a name"),
     ({"f": pair_of_values, "output_dims": "k"}, ValueError, "already in use"),
     ({"f": pair_of_values, "output_dims": {"n": K}}, ValueError, "must have 2 labels"),
+    ({"progress": "no"}, TypeError, "progress must be"),
     ({"check": "hope"}, ValueError, "check"),
     ({"b": HUGE, "params": {"k": HUGE}}, ValueError, "10,000,000,000 integrals.*chunk"),
 ]

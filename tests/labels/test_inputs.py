@@ -1,6 +1,7 @@
 """Every form of limits, parameters and f lands on the right labels."""
 
 import functools
+from fractions import Fraction
 
 import array_api_strict
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from batchquad.labels.integrate import integrate
+from batchquad import integrate
 from tests.labels.cases import QUICK, B, K, along, assert_encloses, decay, decay_integral
 
 
@@ -36,6 +37,16 @@ def test_data_arrays_broadcast_by_name_and_keep_coordinates():
     assert ds.estimate.dims == ("day", "site")
     xr.testing.assert_identical(ds.estimate.coords.to_dataset(), k.coords.to_dataset())
     assert_encloses(ds, decay_integral(k, b))
+
+
+def test_a_scalar_coordinate_yields_to_a_dimension_of_its_name():
+    ds = integrate(decay, 0, along("k", K)[1], {"k": xr.DataArray(K, dims="k")}, **QUICK)
+    assert_encloses(ds, decay_integral(K))
+
+
+def test_numbers_held_as_objects():
+    ds = integrate(decay, 0, Fraction(1, 2), {"k": K.astype(object)}, **QUICK)
+    assert_encloses(ds, decay_integral(K, 0.5))
 
 
 def test_a_dataset_gives_its_variables_and_the_coordinates_that_f_takes():
@@ -76,8 +87,9 @@ def test_defaults_partials_and_parameters_named_like_the_limits():
     assert_encloses(integrate(jnp.exp, 0, 1, **QUICK), np.e - 1)
 
 
-def test_an_empty_batch_is_an_empty_result():
-    ds = integrate(decay, 0, B, {"k": []})
+@pytest.mark.parametrize("k", [[], along("k", K)[:0].chunk()])
+def test_an_empty_batch_is_an_empty_result(k):
+    ds = integrate(decay, 0, B, {"k": k})
     assert dict(ds.sizes) == {"b": 2, "k": 0}
     assert ds.batchquad.summary().startswith("0 integrals")
 

@@ -11,8 +11,8 @@ import pytest
 import xarray as xr
 from distributed import Client, Event, LocalCluster, Variable
 
+from batchquad import integrate
 from batchquad.labels import job
-from batchquad.labels.integrate import integrate
 from tests.labels.cases import QUICK, B, K, along, assert_encloses, decay, decay_integral
 from tests.labels.compilations import count_compilations
 
@@ -57,6 +57,13 @@ def test_functions_components_derivatives_and_unequal_chunks_match_the_eager_res
     computed = lazy.compute()
     xr.testing.assert_allclose(computed, eager, rtol=1e-13, atol=1e-13)
     assert all(lazy[name].dtype == computed[name].dtype == eager[name].dtype for name in eager)
+
+
+@pytest.mark.parametrize("chunks", [{"b": 1}, {"b": 2}, {"k": 2}, {"k": 3}])
+def test_either_dimension_of_a_grid_may_be_the_chunked_one(chunks):
+    k, b = (x.chunk(chunks) if x.dims[0] in chunks else x for x in (along("k", K), along("b", B)))
+    ds = integrate(decay, 0, b, {"k": k}, **QUICK)
+    assert_encloses(ds.compute(), decay_integral(ds.k, ds.b))
 
 
 def test_a_lazy_scalar_and_a_plain_dask_array():

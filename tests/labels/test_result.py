@@ -9,13 +9,11 @@ import pytest
 import xarray as xr
 from scipy import special
 
-from batchquad import Enclosure, Guarantee, Status
-from batchquad.labels.integrate import integrate
-from batchquad.labels.report import IntegrationWarning
+from batchquad import Enclosure, Guarantee, IntegrationWarning, Status, integrate
 from batchquad.rules import opposite_kind
 from tests.labels.cases import QUICK, B, K, along, assert_encloses, decay, decay_integral
 
-pytestmark = pytest.mark.filterwarnings("error::batchquad.labels.report.IntegrationWarning")
+pytestmark = pytest.mark.filterwarnings("error::batchquad.IntegrationWarning")
 
 
 def wave(x, k):

@@ -11,8 +11,8 @@ import weakref
 import numpy as np
 import pytest
 
+from batchquad import integrate
 from batchquad.labels import job, progress, sweep
-from batchquad.labels.integrate import integrate
 from tests.labels.cases import QUICK, K, assert_encloses, decay, decay_integral
 from tests.labels.compilations import count_compilations
 

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 import xarray as xr
 
-import batchquad.labels.accessor  # noqa: F401
 from batchquad import Enclosure, Guarantee, Status
 from batchquad.labels.dataset import DERIVATIVE_FIELDS, to_dataset, variable_name
 
