@@ -12,7 +12,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from batchquad.frontdoor.options import MAX_INTEGRALS
-from batchquad.frontdoor.task import Task, run, run_now
+from batchquad.frontdoor.task import Task, run_now, run_traced
 from batchquad.result import Array
 from batchquad.tracing.jaxpr import Primitive, ShapedArray, batching, mlir
 from batchquad.tracing.replay import NESTED
@@ -42,7 +42,7 @@ def _types(*inputs: Any, task: Task) -> list[Any]:
 
 
 def _lowered(platform: str, *inputs: Array, task: Task) -> list[Array]:
-    return run(task, inputs, platform)
+    return run_traced(task, inputs, platform)
 
 
 mlir.register_lowering(enclose_p, mlir.lower_fun(partial(_lowered, "accelerator"), True))

@@ -15,7 +15,7 @@ from batchquad.frontdoor.inputs import Inputs, kind_of, working_dtype
 from batchquad.frontdoor.options import Method, Options, enclosing_rtol, method_of
 from batchquad.frontdoor.primitive import bind
 from batchquad.frontdoor.solution import Solution
-from batchquad.frontdoor.task import Task, integral_of, unpack
+from batchquad.frontdoor.task import Task, are_finite, integral_of, unpack
 from batchquad.result import Array
 from batchquad.tracing.jaxpr import Tracer, is_tracing
 from batchquad.tracing.traced import trace
@@ -76,7 +76,8 @@ def _stage(f: Callable[..., Any], inputs: Inputs, options: Options, dtype: str) 
     work = integral_of(traced, options, dtype, len(inputs.points))
     arrays, batched = zip(*(_flattened(array, inputs.shape) for array in cast), strict=True)
     batched += (False,) * len(consts)
-    task = Task(work, options, goal, len(inputs.points), batched, math.prod(inputs.shape))
+    size, finite = math.prod(inputs.shape), are_finite(inputs.a, inputs.b)
+    task = Task(work, options, goal, len(inputs.points), batched, size, finite)
 
     fell_back = options.check == "auto" and work.check != "proof"
     fallback = f"f uses {traced.obstacle}, which cannot be bounded" if fell_back else None

@@ -14,13 +14,15 @@ from jax import lax
 
 from batchquad.evaluation.bounds import as_complex, join
 from batchquad.frontdoor.options import Options
-from batchquad.refinement.integral import Integral
+from batchquad.proof.interval import is_subnormal
+from batchquad.refinement.batch import Batch
+from batchquad.refinement.integral import Build, Integral
 from batchquad.refinement.jumps import Jumps
-from batchquad.refinement.lanes import Batch
 from batchquad.refinement.once import SameKindSums
 from batchquad.refinement.stepper import DEFERRED, Goal
-from batchquad.result import Array, Enclosure
+from batchquad.result import Array, Enclosure, Guarantee
 from batchquad.rules import SameKind
+from batchquad.tracing.jaxpr import Tracer
 from batchquad.tracing.traced import Traced
 
 MAX_COMPILED = 64
@@ -37,6 +39,8 @@ class Task:
     batched: tuple[bool, ...]
     """Which inputs have the batch as their first axis; the others are the same for all."""
     size: int
+    finite: bool
+    """The limits are known to be finite."""
     key: Hashable = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -81,9 +85,17 @@ def _complex_sums(sums: SameKindSums) -> SameKindSums:
     return SameKindSums(*(join(*h) for h in halves[:2]), *(jnp.hypot(*h) for h in halves[2:]))
 
 
-def _compute(
-    task: Task, size: int, probes: bool, platform: str, goal: Goal, *inputs: Array
-) -> list[Array]:
+def _unless_subnormal(batch: Batch, result: Enclosure) -> Enclosure:
+    """XLA takes a subnormal limit for zero, so the bounds are those of another integral."""
+    moved = (is_subnormal(batch.a) | is_subnormal(batch.b)).reshape(-1, 1)
+    return result._replace(
+        lower=jnp.where(moved, -jnp.inf, result.lower),
+        upper=jnp.where(moved, jnp.inf, result.upper),
+        guarantee=jnp.where(moved, np.int8(Guarantee.ESTIMATED), result.guarantee),
+    )
+
+
+def _compute(task: Task, size: int, build: Build, goal: Goal, *inputs: Array) -> list[Array]:
     # Constants known to XLA would be folded and reassociated in ways the bounds do not allow for.
     a, b, *rest = lax.optimization_barrier(inputs)
     points, operands = rest[: task.points], rest[task.points :]
@@ -93,7 +105,8 @@ def _compute(
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
     ):
-        enclosure, sums = task.work.compute(batch, goal, probes, platform)
+        enclosure, sums = task.work.compute(batch, goal, build)
+        enclosure = _unless_subnormal(batch, enclosure)
         if task.work.traced.is_complex:
             enclosure, sums = as_complex(enclosure), sums and _complex_sums(sums)
     fields = [*enclosure, *(sums if sums and task.has_sums else ())]
@@ -123,28 +136,44 @@ class _Compiled:
 _COMPILED = _Compiled()
 
 
-def run(task: Task, inputs: Sequence[Array], platform: str, probes: bool = True) -> list[Array]:
-    """The results, for inputs that may be traced."""
+def _build(task: Task, platform: str) -> Build:
+    """All the code that the task could need."""
+    work = task.work
+    if not isinstance(work, Integral) or work.once is not None:
+        return Build(platform, probes=False, shares=False)
+    probes = not task.finite or work.may_be_singular
+    return Build(platform, probes, work.can_afford_sharing(task.goal))
+
+
+def _run(task: Task, inputs: Sequence[Array], build: Build) -> list[Array]:
     dtype = inputs[0].dtype
     if task.size == 0 or 0 in task.work.traced.shape:
         return [jnp.zeros(kind.shape, kind.dtype) for kind in task.result_types(dtype)]
 
     def batchquad(size: int, *arguments: Any) -> list[Array]:
-        return _compute(task, size, probes, platform, *arguments)
+        return _compute(task, size, build, *arguments)
 
     rtol, atol, max_evals = task.goal
     goal = Goal(np.asarray(rtol, dtype), np.asarray(atol, dtype), np.int32(max_evals))
-    return _COMPILED.get((task.key, probes, platform), batchquad)(task.size, goal, *inputs)
+    return _COMPILED.get((task.key, build), batchquad)(task.size, goal, *inputs)
+
+
+def run_traced(task: Task, inputs: Sequence[Array], platform: str) -> list[Array]:
+    return _run(task, inputs, _build(task, platform))
 
 
 def run_now(task: Task, inputs: Sequence[Array]) -> list[Array]:
     """The same results for concrete inputs, compiling the probes only if an integral needs one."""
     placed = next((x for x in inputs if isinstance(x, jax.Array)), None)
     platform = jax.default_backend() if placed is None else next(iter(placed.devices())).platform
-    refines = isinstance(task.work, Integral) and task.work.once is None
-    needed = (task.key, True, platform) in _COMPILED
-    if refines and not needed and not any(np.isinf(np.asarray(x)).any() for x in inputs[:2]):
-        results = run(task, inputs, platform, probes=False)
-        if not (np.asarray(unpack(results)[0].status) == DEFERRED).any():
+    build = _build(task, platform)
+    if build.probes and (task.key, build) not in _COMPILED and are_finite(*inputs[:2]):
+        results = _run(task, inputs, build._replace(probes=False, defers=True))
+        if not np.any(np.asarray(unpack(results)[0].status) == DEFERRED):
             return results
-    return run(task, inputs, platform)
+    return _run(task, inputs, build)
+
+
+def are_finite(*limits: Array) -> bool:
+    """False too if that cannot be known yet."""
+    return not any(isinstance(x, Tracer) or np.isinf(np.asarray(x)).any() for x in limits)

@@ -56,6 +56,9 @@ ACCURACY = {
     "other": Accuracy(4096, 32),
 }
 
+EXACT = frozenset({"copy", "rem", "sort", "top_k", "iota", "gather", "dynamic_slice", "nextafter"})
+"""Operations on parameters that do not round."""
+
 
 def allowed_error(function: str, value: Array) -> Array:
     """A bound on the error of a computed `value` of the function."""

@@ -8,7 +8,7 @@ from jax import lax
 
 from batchquad.proof import arithmetic, piecewise, ranges
 from batchquad.proof import interval as iv
-from batchquad.proof.accuracy import ACCURACY
+from batchquad.proof.accuracy import ACCURACY, EXACT
 from batchquad.proof.bound import Bound, any_of, broadcast, derived, rearranged
 from batchquad.proof.interval import Interval
 from batchquad.proof.jet import Jet, Series
@@ -62,6 +62,8 @@ def _opaque(step: Step, inputs: Sequence[Bound | None], values: Sequence[Array])
         moved = [v if u is None else u.range[end] for u, v in zip(floats, values, strict=True)]
         probe = step.apply(*moved)
         span = Interval(jnp.fmin(span.lo, probe), jnp.fmax(span.hi, probe))
+    if step.detail in EXACT:
+        return Bound(span, None, iv.width(span), iv.point(jnp.isnan(value)))
     wide = ranges.widen(step.detail if step.detail in ACCURACY else "other", span)
     span = iv.where(jnp.isinf(value), iv.point(value), wide)
     return Bound(span, None, iv.width(span), iv.point(jnp.isnan(value)))
@@ -102,15 +104,25 @@ def advance(c: Calculus, step: Step, inputs: list[Any], values: list[Array]) -> 
 
 
 def analyse(
-    program: Program, series: Series, x: Bound | None, operands: Sequence[Array]
+    program: Program, series: Series, x: Bound | None, operands: Sequence[Array | Interval]
 ) -> tuple[list[Any], list[Array]]:
     """A bound on each of the program's values, and the value itself if it does not depend on x.
 
-    Without an `x`, only the second kind are bounded.
+    Without an `x`, only the second kind are bounded. Operands may be intervals if the program
+    `takes_intervals`.
     """
     calculus = Calculus(series)
-    values = [None, *operands]
-    bounds = [x, *map(_given, operands)]
+    values, bounds = [None], [x]
+    for operand in operands:
+        if isinstance(operand, Interval):
+            # Any value in the interval, held exactly unless it is subnormal.
+            values.append(jnp.where(operand.lo == operand.hi, operand.lo, jnp.nan))
+            noise = jnp.minimum(operand.hi - operand.lo, 2 * iv.tiny(operand.lo))
+            noise = jnp.where(operand.lo == operand.hi, 0, noise)
+            bounds.append(Bound(operand, None, noise, iv.point(jnp.isnan(operand.lo))))
+        else:
+            values.append(operand)
+            bounds.append(_given(operand))
     for step in program.steps:
         known = [values[i] for i in step.inputs]
         values.append(None if step.varies else lax.optimization_barrier(step.apply(*known)))
@@ -118,6 +130,30 @@ def analyse(
         inputs = [bounds[i] for i in step.inputs]
         bounds.append(None if skipped else advance(calculus, step, inputs, known))
     return bounds, values
+
+
+def takes_intervals(program: Program, operands: Sequence[bool]) -> bool:
+    """Whether the flagged operands reach only steps that can be bounded over an interval."""
+    moved = [False, *operands]
+    for step in program.steps:
+        inputs = [moved[i] for i in step.inputs]
+        exact = {"fixed": inputs, "search": inputs[:1], "interp": inputs[1:2]}.get(step.name, [])
+        if any(exact):
+            return False
+        moved.append(any(inputs))
+    return True
+
+
+def may_be_singular(program: Program) -> bool:
+    """Whether a step can be unbounded or undefined at some finite x."""
+    varies = [True, *[False] * program.operands, *(step.varies for step in program.steps)]
+    return any(
+        step.name in ("pow", "tan", *ranges.DOMAINS)
+        or (step.name == "div" and varies[step.inputs[1]])
+        or (step.name == "integer_pow" and step.detail < 0)
+        for step in program.steps
+        if step.varies
+    )
 
 
 def checked(u: Bound) -> Bound:

@@ -45,7 +45,7 @@ def any_undefined(*flags: Interval) -> Interval:
 def derived(jet: Jet, noise: Array | None, inputs: Sequence[Bound]) -> Bound:
     """A result that is NaN where any input is. Its noise cannot exceed its range's width."""
     width = iv.width(jet.range)
-    if noise is not None and jet.tail is not None:
+    if noise is not None:
         width = jnp.where(noise < width, noise, width)
     undefined = any_undefined(*(u.undefined for u in inputs))
     return Bound(jet.range, jet.tail, width, undefined, any_of(*(u.lost for u in inputs)))

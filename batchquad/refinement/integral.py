@@ -1,10 +1,10 @@
 """A batch of integrals of one traced integrand, computed in JAX."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,17 +12,19 @@ import jax.numpy as jnp
 from batchquad.evaluation.scheme import Scheme
 from batchquad.evaluation.sums import MAX_RUN
 from batchquad.evaluation.traced import fold_in_loop, sampler_of
-from batchquad.refinement import once
-from batchquad.refinement.lanes import Batch, in_blocks, refine
+from batchquad.proof.analysis import may_be_singular, takes_intervals
+from batchquad.refinement import mesh, once
+from batchquad.refinement.batch import Batch, in_blocks
+from batchquad.refinement.lanes import Refiner
 from batchquad.refinement.once import SameKindSums
 from batchquad.refinement.once_proven import apply_with_proof
 from batchquad.refinement.proven import ProvenAssessor
 from batchquad.refinement.sampled import SampledAssessor
 from batchquad.refinement.stepper import Goal, Setup
 from batchquad.refinement.verdict import Assessor
-from batchquad.refinement.walk import Limits
 from batchquad.result import Array, Enclosure, Guarantee
 from batchquad.rules import Pair
+from batchquad.tracing.fusion import together
 from batchquad.tracing.traced import Traced
 
 # Integrals at a time, and the most numbers in any one array: a CPU's block has to stay in cache,
@@ -34,6 +36,15 @@ _ACCELERATOR_BLOCK = (2**15, 2**25)
 def block_size(platform: str, numbers_each: int) -> int:
     most, numbers = _BLOCKS.get(platform, _ACCELERATOR_BLOCK)
     return max(min(most, numbers // max(numbers_each, 1)), 1)
+
+
+class Build(NamedTuple):
+    """What goes into the compiled code. Parts that are not needed are slow to compile."""
+
+    platform: str
+    probes: bool
+    shares: bool
+    defers: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,51 +64,60 @@ class Integral:
     def components(self) -> int:
         return math.prod(self.traced.shape) * (2 if self.traced.is_complex else 1)
 
+    @property
+    def may_be_singular(self) -> bool:
+        """Whether an integral between finite limits could need a probe."""
+        return self.check != "proof" or may_be_singular(self.traced.program)
+
+    def can_afford_sharing(self, goal: Goal) -> bool:
+        return goal.max_evals >= 4 * mesh.MAX_PIECES * self.scheme.count
+
     def compute(
-        self, batch: Batch, goal: Goal, probes: bool, platform: str
+        self, batch: Batch, goal: Goal, build: Build
     ) -> tuple[Enclosure, SameKindSums | None]:
         """Real results of shape [batch, component]."""
-        nodes = self.scheme.count
-        block = block_size(platform, min(nodes, 4 * MAX_RUN) * self.traced.widest)
+        nodes, proves = self.scheme.count, self.check == "proof"
+        block = block_size(build.platform, min(nodes, 4 * MAX_RUN) * self.traced.widest)
         if self.once is not None:
-            return in_blocks(batch, block, partial(self._apply_once, batch))
+            return in_blocks(batch, block, self._apply_once)
         setup = Setup(
-            self.scheme.order, nodes, self.check == "proof", probes, self.traced.is_complex
+            self.scheme.order, nodes, proves, build.probes, self.traced.is_complex, build.defers
         )
-        return refine(
-            batch, partial(self._assessor, batch), self.components, goal, setup, block
-        ), None
+        refiner = Refiner(
+            partial(self._assessor, batch.batched), self.components, goal, setup, block
+        )
+        return refiner.refine(batch, build.shares and self._has_neighbours(batch)), None
 
-    def _assessor(self, batch: Batch, operands: list[Array]) -> Assessor:
-        sampler = sampler_of(self.traced, self.check == "proof", operands, batch.batched)
+    def _has_neighbours(self, batch: Batch) -> bool:
+        """Whether the integrals differ only by real numbers that an interval can stand for."""
+        numbers = all(x.ndim == 1 and x.dtype == batch.a.dtype for x in batch.swept)
+        provable = self.check != "proof" or takes_intervals(self.traced.program, batch.batched)
+        return numbers and provable and not any(point.ndim for point in batch.points)
+
+    def _assessor(
+        self, batched: Sequence[bool], operands: Sequence[Array], hulls: Sequence[Any] | None = None
+    ) -> Assessor:
+        sampler = sampler_of(self.traced, self.check == "proof", operands, batched)
         if self.check != "proof":
             return SampledAssessor(self.scheme, sampler, self.check == "assume", fold_in_loop)
-        assert self.traced.program is not None
-        return ProvenAssessor(self.scheme, sampler, self.traced.program, operands, batch.batched)
+        return ProvenAssessor(self.scheme, sampler, self.traced.program, hulls or operands, batched)
 
-    def _apply_once(
-        self, batch: Batch, limits: Limits, flipped: Array, operands: list[Array]
-    ) -> Any:
-        proves = self.check == "proof"
-        sampler = sampler_of(self.traced, proves, operands, batch.batched)
+    def _apply_once(self, block: Batch) -> tuple[Enclosure, SameKindSums]:
+        assessor, limits = self._assessor(block.batched, block.operands), block.limits
 
         def apply(ends: tuple[Array, Array]) -> once.Application:
             lo, hi = once.unless_endless(*ends)
-            if not proves:
-                return once.apply_by_samples(
-                    self.scheme, sampler, lo, hi,
-                    assume=self.check == "assume", inside=bool(limits.points), fold=fold_in_loop,
-                )  # fmt: skip
-            assert self.once is not None and self.traced.program is not None
-            return apply_with_proof(
-                self.once,
-                sampler,
-                self.traced.program,
-                operands,
-                batch.batched,
-                fold_in_loop,
+            if isinstance(assessor, ProvenAssessor):
+                return apply_with_proof(self.once, assessor, lo, hi)
+            assume, inside = self.check == "assume", bool(limits.points)
+            return once.apply_by_samples(
+                self.scheme,
+                assessor.sampler,
                 lo,
                 hi,
+                assume=assume,
+                inside=inside,
+                fold=fold_in_loop,
             )
 
         cuts = once.edges(limits)
@@ -105,5 +125,6 @@ class Integral:
             parts = jax.lax.map(apply, (cuts[:-1], cuts[1:]))
         else:
             parts = jax.tree.map(partial(jnp.expand_dims, axis=0), apply((limits.a, limits.b)))
-        best = Guarantee.PROVEN if proves else Guarantee.CONDITIONAL
-        return once.combine(parts, cuts, self.scheme.count, best, flipped)
+        best = Guarantee.PROVEN if self.check == "proof" else Guarantee.CONDITIONAL
+        found = together(once.combine(parts, cuts, self.scheme.count, best, block.flipped))
+        return jax.tree.map(jnp.transpose, found)

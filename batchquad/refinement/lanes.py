@@ -1,157 +1,187 @@
 """The refinement loop in JAX: a fixed number of lanes, each refilled when its integral is done.
 
 A hard integral so holds up one lane and not its batch, and memory does not grow with the batch.
+A large batch takes two rounds of the same loop, so that it is compiled once: in the first the
+lanes hold cells of integrals, and in the second the integrals that their cells did not settle.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from batchquad.proof import interval as iv
+from batchquad.refinement import mesh as meshes
 from batchquad.refinement import stepper
+from batchquad.refinement.batch import Batch, in_blocks
+from batchquad.refinement.cells import Cells, group
+from batchquad.refinement.mesh import Mesh
 from batchquad.refinement.stepper import Goal, Outcome, Pass, Setup
 from batchquad.refinement.verdict import Assessor, Verdict
 from batchquad.refinement.walk import REGULAR, Limits
 from batchquad.result import Array, Enclosure
+from batchquad.tracing.fusion import together
+
+MIN_MEMBERS, MAX_MEMBERS = 8, 512
+"""Integrals to a cell, on average. Fewer would not repay its proof; more would only take memory."""
 
 
-class Batch(NamedTuple):
-    """A batch's inputs. Limits, points and `batched` operands have it as their first axis."""
-
-    size: int
-    a: Array
-    b: Array
-    points: Sequence[Array]
-    operands: Sequence[Array]
-    batched: Sequence[bool]
-
-    def take(self, pick: Callable[[Array], Array], count: int) -> tuple[Limits, Array, list[Array]]:
-        """Ascending limits, whether they were flipped, and operands, for `count` integrals.
-
-        A limit or point that is the same for all may be a scalar.
-        """
-        a, b, *points = (
-            pick(edge) if edge.ndim else jnp.broadcast_to(edge, (count,))
-            for edge in (self.a, self.b, *self.points)
-        )
-        pairs = zip(self.operands, self.batched, strict=True)
-        operands = [pick(operand) if flag else operand for operand, flag in pairs]
-        return Limits(jnp.minimum(a, b), jnp.maximum(a, b), tuple(points)), a > b, operands
+class _Queue(NamedTuple):
+    rows: Array | None
+    """The places in the batch to work on; None for all, in order."""
+    length: Array
+    results: Enclosure
+    mesh: Mesh | None
 
 
 class _Lanes(NamedTuple):
-    index: Array
-    """Each lane's place in the batch; one past its end if the lane is idle."""
+    ticket: Array
+    """Each lane's place in the queue; beyond its end if the lane is idle."""
     fresh: Array
     state: Pass
     best: Outcome
     issued: Array
     results: Enclosure
+    mesh: Mesh | None
 
 
 def _where(condition: Array, if_true: Any, otherwise: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, otherwise)
 
 
-def _assess(assessor: Assessor, state: Pass, setup: Setup) -> Verdict:
-    walk = state.walk
-    verdict = assessor.regular(*walk.piece)
-    if not setup.probes:
-        return verdict
-    probing = (walk.mode != REGULAR) & ~state.over
-
-    def with_probes() -> Verdict:
-        return _where(probing, assessor.probe(*walk.probed, probing & walk.remote), verdict)
-
-    return lax.cond(jnp.any(probing), with_probes, lambda: verdict)
+def _gather(rows: Array, array: Array) -> Array:
+    return array.at[rows].get(mode="clip")
 
 
-def refine(
-    batch: Batch,
-    assessor_for: Callable[[list[Array]], Assessor],
-    components: int,
-    goal: Goal,
-    setup: Setup,
-    lanes: int,
-) -> Enclosure:
-    """Every field of the result is [batch, component]."""
-    size, lanes = batch.size, min(lanes, batch.size)
+@dataclass(frozen=True)
+class Refiner:
+    assessor_for: Callable[..., Assessor]
+    """Takes the operands, and optionally intervals that a proof is to cover in their place."""
+    components: int
+    goal: Goal
+    setup: Setup
+    lanes: int
 
-    def turn(now: _Lanes) -> _Lanes:
-        busy = now.index < size
-        place = jnp.minimum(now.index, size - 1)
-        limits, flipped, operands = batch.take(
-            lambda array: array.at[place].get(mode="promise_in_bounds"), lanes
-        )
-        new = stepper.begin(limits, components, goal, setup)
-        state, best = _where(now.fresh, new, (now.state, now.best))
-        state = state._replace(over=state.over | ~busy)
-        assessor = assessor_for(operands)
+    def refine(self, batch: Batch, share: bool) -> Enclosure:
+        """Every field of the result is [batch, component]."""
+        if share and batch.size >= MIN_MEMBERS * self.lanes:
+            return in_blocks(batch, MAX_MEMBERS * self.lanes, self._refine_in_cells)
+        queue = _Queue(None, jnp.int32(batch.size), self._no_results(batch), None)
+        return self._work_through(queue, batch, None, False).results
 
-        # Refilling costs about a step, so it waits until a share of the lanes are free.
-        patience = jnp.where(now.issued < size, lanes - max(lanes // 4, 1), 0)
-        state = lax.while_loop(
-            lambda state: jnp.sum(~state.over, dtype=jnp.int32) > patience,
-            lambda state: stepper.advance(
-                state, _assess(assessor, state, setup), limits, goal, setup
-            ),
-            state,
-        )
+    def _no_results(self, batch: Batch) -> Enclosure:
+        kinds = [batch.a.dtype] * 4 + [jnp.int8, jnp.int8, jnp.int32]
+        return Enclosure(*(jnp.zeros((batch.size, self.components), kind) for kind in kinds))
 
-        outcome, next_pass, again = stepper.conclude(state, best, limits, goal, setup)
-        done = busy & state.over & ~again
-        found = stepper.report(outcome, state.evaluations, flipped)
-        rows = jnp.where(done, now.index, size)
-        results = jax.tree.map(
-            lambda field, values: field.at[rows].set(values.T, mode="drop"), now.results, found
-        )
-        queue = jnp.cumsum(done, dtype=jnp.int32)
-        return _Lanes(
-            index=jnp.where(done, jnp.minimum(now.issued + queue - 1, size), now.index),
-            fresh=done,
-            state=_where(state.over, next_pass, state),
-            best=_where(state.over, outcome, best),
-            issued=jnp.minimum(now.issued + queue[-1], size),
-            results=results,
-        )
+    def _refine_in_cells(self, batch: Batch) -> Enclosure:
+        cells = group(batch, self.lanes)
+        everyone = jnp.arange(batch.size, dtype=jnp.int32)
 
-    dtype = batch.a.dtype
-    placeholder = Limits(*[jnp.zeros(lanes, dtype)] * 2, ())
-    shapes = jax.eval_shape(lambda: stepper.begin(placeholder, components, goal, setup))
-    state, best = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
-    kinds = [dtype] * 4 + [jnp.int8, jnp.int8, jnp.int32]
-    results = Enclosure(*(jnp.zeros((size, components), kind) for kind in kinds))
-    index = jnp.arange(lanes, dtype=jnp.int32)
-    start = _Lanes(index, jnp.ones(lanes, bool), state, best, jnp.int32(lanes), results)
-    return lax.while_loop(lambda now: jnp.any(now.index < size), turn, start).results
+        def share(queue: _Queue) -> _Queue:
+            assert queue.mesh is not None
+            mesh = meshes.worthwhile(queue.mesh, cells.members)
+            on_mesh = partial(meshes.evaluate, mesh, self.assessor_for, self.goal, self.setup)
+            results, left = in_blocks(batch, self.lanes, on_mesh, cells.member_of)
 
+            def listed() -> Array:
+                places = jnp.where(left, jnp.cumsum(left, dtype=jnp.int32) - 1, batch.size)
+                return everyone.at[places].set(everyone, mode="drop")
 
-def in_blocks(
-    batch: Batch, block: int, compute: Callable[[Limits, Array, list[Array]], Any]
-) -> Any:
-    """Runs `compute`, whose results are [component, block], over consecutive blocks."""
-    size, block = batch.size, min(block, batch.size)
+            length = jnp.sum(left, dtype=jnp.int32)
+            return _Queue(lax.cond(length > 0, listed, lambda: everyone), length, results, mesh)
 
-    def at(start: Array | int) -> Any:
-        found = compute(
-            *batch.take(lambda array: lax.dynamic_slice_in_dim(array, start, block), block)
-        )
-        return jax.tree.map(jnp.transpose, found)
+        def run_round(carry: tuple[Array, _Queue]) -> tuple[Array, _Queue]:
+            planning = carry[0] == 0
+            queue = self._work_through(carry[1], batch, cells, planning)
+            return carry[0] + 1, lax.cond(planning, share, lambda queue: queue, queue)
 
-    if block == size:
-        return at(0)
-    traced_once = jax.jit(at)
+        mesh = meshes.empty_mesh(self.lanes, self.components, batch.a.dtype)
+        start = jnp.int32(0), _Queue(everyone, jnp.int32(self.lanes), self._no_results(batch), mesh)
+        rounds = lax.while_loop(lambda c: (c[0] < 2) & (c[1].length > 0), run_round, start)
+        return rounds[1].results
 
-    def store(count: Array, results: Any) -> Any:
-        start = jnp.minimum(count * block, size - block)  # The last block overlaps its neighbour.
-        return jax.tree.map(
-            lambda field, part: lax.dynamic_update_slice_in_dim(field, part, start, 0),
-            results,
-            traced_once(start),
-        )
+    def _load(
+        self, held: Batch, spent: Array, cells: Cells | None, planning: Array | bool
+    ) -> tuple[Limits, Goal, Assessor]:
+        """What the lanes work on: the integrals `held`, or the cells when planning."""
+        goal = self.goal._replace(max_evals=self.goal.max_evals - spent)
+        if cells is None:
+            return held.limits, goal, self.assessor_for(held.operands)
+        centres, hulls = list(held.operands), list(held.operands)
+        for place, hull in enumerate(cells.hulls):
+            if hull is not None:
+                centre = jnp.where(planning, 0.5 * hull.lo + 0.5 * hull.hi, centres[place])
+                hull = iv.where(planning, hull, iv.given(centres[place]))
+                centres[place], hulls[place] = together((centre, hull))
+        goal = _where(planning, meshes.goal_for_cells(self.goal, self.setup), goal)
+        return _where(planning, cells.limits, held.limits), goal, self.assessor_for(centres, hulls)
 
-    shapes = traced_once.eval_shape(jnp.int32(0))
-    empty = jax.tree.map(lambda like: jnp.zeros((size, *like.shape[1:]), like.dtype), shapes)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(-(-size // block)), store, empty)
+    def _assess(self, assessor: Assessor, state: Pass) -> Verdict:
+        walk = state.walk
+        verdict = together(assessor.regular(*together(walk.piece)))
+        if not self.setup.probes:
+            return verdict
+        probing = (walk.mode != REGULAR) & ~state.over
+
+        def with_probes() -> Verdict:
+            probe = assessor.probe(*together((*walk.probed, probing & walk.remote)))
+            return together(_where(probing, probe, verdict))
+
+        return lax.cond(jnp.any(probing), with_probes, lambda: verdict)
+
+    def _work_through(
+        self, queue: _Queue, batch: Batch, cells: Cells | None, planning: Array | bool
+    ) -> _Queue:
+        lanes, setup = min(self.lanes, batch.size), self.setup
+
+        def turn(now: _Lanes) -> _Lanes:
+            busy = now.ticket < queue.length
+            rows = now.ticket if queue.rows is None else _gather(now.ticket, queue.rows)
+            held = batch.select(partial(_gather, rows), lanes)
+            spent = 0 if cells is None else _gather(rows, now.results.evaluations)[:, 0]
+            limits, goal, assessor = self._load(held, spent, cells, planning)
+            new = stepper.begin(limits, self.components, goal, setup)
+            state, best = _where(now.fresh, new, (now.state, now.best))
+            state = state._replace(over=state.over | ~busy)
+            state, best, limits = together((state, best, limits))
+
+            def step(carry: tuple[Pass, Mesh | None]) -> tuple[Pass, Mesh | None]:
+                before, mesh = carry
+                verdict = self._assess(assessor, before)
+                after = together(stepper.advance(before, verdict, limits, goal, setup))
+                return after, mesh and meshes.record(
+                    mesh, before, after, verdict.bracket, setup.proves
+                )
+
+            # Refilling costs about a step, so it waits until a share of the lanes are free.
+            patience = jnp.where(now.issued < queue.length, lanes - max(lanes // 4, 1), 0)
+            state, mesh = lax.while_loop(
+                lambda carry: jnp.sum(~carry[0].over, dtype=jnp.int32) > patience,
+                step,
+                (state, now.mesh),
+            )
+
+            outcome, next_pass, again = stepper.conclude(state, best, limits, goal, setup)
+            done = busy & state.over & (planning | ~again)
+            found = stepper.report(outcome, state.evaluations + spent, held.flipped)
+            state, best = _where(state.over, (next_pass, outcome), (state, best))
+            rows = jnp.where(done & jnp.logical_not(planning), rows, batch.size)
+            state, best, found, done, rows = together((state, best, found, done, rows))
+            results = jax.tree.map(
+                lambda field, values: field.at[rows].set(values.T, mode="drop"), now.results, found
+            )
+            tickets = now.issued + jnp.cumsum(done, dtype=jnp.int32)
+            ticket = jnp.where(done, tickets - 1, now.ticket)
+            return _Lanes(ticket, done, state, best, tickets[-1], results, mesh)
+
+        blank = Limits(*[jnp.zeros(lanes, batch.a.dtype)] * 2, ())
+        shapes = jax.eval_shape(lambda: stepper.begin(blank, self.components, self.goal, setup))
+        state, best = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+        ticket, fresh = jnp.arange(lanes, dtype=jnp.int32), jnp.ones(lanes, bool)
+        start = _Lanes(ticket, fresh, state, best, jnp.int32(lanes), queue.results, queue.mesh)
+        end = lax.while_loop(lambda now: jnp.any(now.ticket < queue.length), turn, start)
+        return queue._replace(results=end.results, mesh=end.mesh)

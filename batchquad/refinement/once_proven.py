@@ -1,42 +1,31 @@
 """A pair applied once, with a proof of its bounds."""
 
-from collections.abc import Sequence
 from functools import partial
 
 import jax.numpy as jnp
 
 from batchquad.evaluation.bounds import Bracket, choose, codes, definite_bracket, rounding
-from batchquad.evaluation.scheme import from_pair
-from batchquad.evaluation.sums import Fold, Sampler, misplacement, sample
-from batchquad.evaluation.traced import over_batch
+from batchquad.evaluation.sums import misplacement, sample
+from batchquad.evaluation.traced import fold_in_loop, over_batch
 from batchquad.proof import interval as iv
 from batchquad.proof.interval import Interval
 from batchquad.proof.remainder import survey_panels
 from batchquad.refinement.once import Application, both_sums
-from batchquad.refinement.proven import is_resolved, times_width, within
+from batchquad.refinement.proven import ProvenAssessor, is_resolved, times_width, within
 from batchquad.result import Array, Guarantee, Status
 from batchquad.rules import Pair
-from batchquad.tracing.program import Program
 
 PANELS = 32
 
 
-def apply_with_proof(
-    pair: Pair,
-    sampler: Sampler,
-    program: Program,
-    operands: Sequence[Array],
-    batched: Sequence[bool],
-    fold: Fold,
-    lo: Array,
-    hi: Array,
-) -> Application:
+def apply_with_proof(pair: Pair, proof: ProvenAssessor, lo: Array, hi: Array) -> Application:
     """The pair's own bracket where f^(r) is shown to keep one sign, else the kernel bound."""
-    scheme, width = from_pair(pair), hi - lo
+    scheme, width = proof.scheme, hi - lo
     masses = pair.rules[0].kernel_masses(PANELS)
-    of_interval = partial(survey_panels, program, pair.order, masses)
-    f = over_batch(of_interval, operands, batched, Interval(lo, hi), misplacement(scheme, lo, hi))
-    sums = sample(scheme, sampler, lo, hi, test=False, inside=True, fold=fold)
+    of_interval = partial(survey_panels, proof.program, pair.order, masses)
+    shift = misplacement(scheme, lo, hi)
+    f = over_batch(of_interval, proof.operands, proof.batched, Interval(lo, hi), shift)
+    sums = sample(scheme, proof.sampler, lo, hi, test=False, inside=True, fold=fold_in_loop)
     slack = rounding(scheme, width, iv.magnitude(f.range), f.noise)
     definite = definite_bracket(scheme, sums, width, slack)
 

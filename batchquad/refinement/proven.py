@@ -10,7 +10,16 @@ from jax import lax
 from batchquad.evaluation.bounds import Bracket, choose, codes, rounding
 from batchquad.evaluation.ends import guess_end
 from batchquad.evaluation.scheme import Scheme
-from batchquad.evaluation.sums import Sampler, as_array, contract, inset, misplacement, place
+from batchquad.evaluation.sums import (
+    Sampler,
+    as_array,
+    contract,
+    epsilon,
+    inset,
+    misplacement,
+    place,
+    roundings,
+)
 from batchquad.evaluation.traced import over_batch
 from batchquad.proof import interval as iv
 from batchquad.proof.envelope import bound_end
@@ -19,6 +28,7 @@ from batchquad.proof.remainder import survey
 from batchquad.refinement.sampled import probe_verdict
 from batchquad.refinement.verdict import Verdict
 from batchquad.result import Array, Guarantee, Status
+from batchquad.tracing.fusion import together
 from batchquad.tracing.program import Program
 
 
@@ -50,16 +60,30 @@ class ProvenAssessor:
     sampler: Sampler
     """Must compute the program step by step as it is written."""
     program: Program
-    operands: Sequence[Array]
+    operands: Sequence[Array | Interval]
     batched: Sequence[bool]
+
+    def apply_rule(self, lo: Array, hi: Array) -> Array:
+        values, _ = self.sampler(place(as_array(self.scheme.nodes, lo), lo, hi, inside=True))
+        return (hi - lo) * contract(as_array(self.scheme.blended_weights[None], lo), values)[0]
+
+    def error_of_member(self, value: Array, error: Array) -> Array:
+        """From a regular verdict on intervals of operands, a bound for any operands inside them.
+
+        Times the share of the width, it also holds on any part of the piece. A bound from the
+        remainder needs a factor 3, the most by which a node on a part is worse placed. A bound
+        from the range needs a factor 2 to reach from one end of the range to the other, and
+        the rounding of a sum of values in that range.
+        """
+        lost = roundings(self.scheme) * epsilon(value)
+        return self.scheme.amplification * ((3 + 4 * lost) * error + lost * jnp.abs(value))
 
     def regular(self, lo: Array, hi: Array) -> Verdict:
         scheme, width = self.scheme, hi - lo
         of_piece = partial(survey, self.program, scheme.order, scheme.constant)
         shift = misplacement(scheme, lo, hi)
-        f = over_batch(of_piece, self.operands, self.batched, Interval(lo, hi), shift)
-        values, _ = self.sampler(place(as_array(scheme.nodes, lo), lo, hi, inside=True))
-        value = width * contract(as_array(scheme.blended_weights[None], lo), values)[0]
+        f = together(over_batch(of_piece, self.operands, self.batched, Interval(lo, hi), shift))
+        value = self.apply_rule(lo, hi)
 
         truncation = iv.up(width * f.remainder, 2)
         noise = rounding(scheme, width, iv.magnitude(f.range), f.noise)
@@ -88,9 +112,8 @@ class ProvenAssessor:
         )
 
     def probe(self, end: Array, other: Array, may_guess: Array) -> Verdict:
-        piece = over_batch(
-            partial(bound_end, self.program), self.operands, self.batched, end, other
-        )
+        of_end = partial(bound_end, self.program)
+        piece = together(over_batch(of_end, self.operands, self.batched, end, other))
         proven = iv.is_bounded(piece.integral)
         bracket = within(jnp.full_like(piece.integral.lo, jnp.nan), piece.integral)
         guessing = may_guess & ~proven & ~piece.diverges

@@ -45,6 +45,8 @@ class Setup(NamedTuple):
     probes: bool
     is_complex: bool
     """The first half of the components are real parts, and the second half imaginary."""
+    defers: bool = False
+    """Without `probes`, give up an integral that wants one, for a later run to take."""
 
 
 class Tally(NamedTuple):
@@ -259,11 +261,12 @@ def advance(state: Pass, verdict: Verdict, limits: Limits, goal: Goal, setup: Se
     growth = xp.where(unseen, xp.minimum(growth, _widest_blind_piece(walk) / width * 1.2), growth)
     quiet = every(16 * xp.abs(bracket.value) <= grown.mass) | (state.pieces % 4 == 3)
     try_tail = quiet & (~unseen | walks.tail_from(walk).remote)
+    singular = some(verdict.singular & ~fits) & (setup.probes or setup.defers)
     left = walk._replace(hi=xp.where(closed, walk.goal, walk.hi))
     walk = walks.where(
         accepted | closed,
         walks.after_acceptance(left, limits, growth, try_tail),
-        walks.after_rejection(walk, some(verdict.singular & ~fits), some(verdict.rough)),
+        walks.after_rejection(walk, singular, some(verdict.rough)),
     )
     faint = float(xp.finfo(width.dtype).max) ** -0.2
     faded = every(xp.abs(bracket.value) * (left.hi / width) <= faint * grown.mass) & some(
@@ -284,7 +287,7 @@ def advance(state: Pass, verdict: Verdict, limits: Limits, goal: Goal, setup: Se
 
 
 def _deferring(state: Pass, setup: Setup) -> Pass:
-    if setup.probes:
+    if not setup.defers:
         return state
     xp = array_namespace(state.over)
     stuck = ~state.over & (state.walk.mode != REGULAR)

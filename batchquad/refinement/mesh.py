@@ -1,0 +1,162 @@
+"""One mesh, and one proof, shared by all the members of a cell.
+
+The cell is walked as if it were a single integral whose parameters are intervals. What is proven
+of a piece then holds for every member, on the piece and on any part of it, and members have only
+to evaluate the rule. Without a proof, the walk is that of the cell's centre, and each member
+judges the pieces by its own samples. A member that misses its tolerance is refined on its own.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from batchquad.evaluation.bounds import Bracket, codes, enclosure, reported_error
+from batchquad.evaluation.ends import SAMPLES
+from batchquad.evaluation.sums import epsilon, tiny
+from batchquad.refinement.batch import Batch
+from batchquad.refinement.proven import ProvenAssessor, is_resolved
+from batchquad.refinement.stepper import Goal, Pass, Setup, tolerance
+from batchquad.refinement.verdict import Assessor, Verdict
+from batchquad.refinement.walk import REGULAR
+from batchquad.result import Array, Enclosure, Guarantee, Status
+from batchquad.tracing.fusion import together
+
+MAX_PIECES = 64
+MAX_STEPS = 160
+_COST_ALONE = 8
+"""What a piece costs an integral that is refined on its own, in pieces of a shared mesh."""
+
+
+class Piece(NamedTuple):
+    start: Array
+    """In a probed piece, the singular end."""
+    stop: Array
+    probed: Array
+    value: Array
+    error: Array
+
+
+class Mesh(NamedTuple):
+    pieces: Piece
+    """Each field is [piece, cell], and `value` and `error` have a last axis of components."""
+    count: Array
+    """Pieces in each cell; more than `MAX_PIECES` if its mesh cannot be used."""
+
+
+def empty_mesh(cells: int, components: int, dtype: jnp.dtype) -> Mesh:
+    edge, bound = (
+        jnp.zeros((MAX_PIECES, cells), dtype),
+        jnp.zeros((MAX_PIECES, cells, components), dtype),
+    )
+    return Mesh(Piece(edge, edge, edge != 0, bound, bound), jnp.zeros(cells, jnp.int32))
+
+
+def goal_for_cells(goal: Goal, setup: Setup) -> Goal:
+    """Tighter than asked, since a member's integral may be smaller than the centre's."""
+    floor = jnp.minimum(goal.rtol / 8, 128 * epsilon(goal.rtol))
+    return Goal(jnp.maximum(goal.rtol / 256, floor), goal.atol / 8, MAX_STEPS * setup.nodes)
+
+
+def record(mesh: Mesh, before: Pass, after: Pass, bracket: Bracket, proves: bool) -> Mesh:
+    """Notes the pieces that a step took."""
+    walk, taken = before.walk, after.pieces > before.pieces
+    probed = walk.mode != REGULAR
+    start, stop = (jnp.where(probed, *ends) for ends in zip(walk.probed, walk.piece, strict=True))
+    left_out = ~before.over & ~taken & (after.over | (after.walk.start != walk.start))
+    unproven = jnp.any(after.tally.guarantee != int(Guarantee.PROVEN), axis=0) & proves
+    failed = jnp.any(after.tally.fault != int(Status.OK), axis=0) | after.starved
+    count = jnp.where(left_out | unproven | failed, MAX_PIECES + 1, mesh.count + taken)
+    row = jnp.where(taken, mesh.count, MAX_PIECES)
+    start, stop, probed, row, count = together((start, stop, probed, row, count))
+    piece = Piece(start, stop, probed, bracket.value.T, bracket.error.T)
+    cells = jnp.arange(len(row), dtype=row.dtype)
+    pieces = jax.tree.map(
+        lambda rows, new: rows.at[row, cells].set(new, mode="drop"), mesh.pieces, piece
+    )
+    return Mesh(pieces, count)
+
+
+def worthwhile(mesh: Mesh, members: Array) -> Mesh:
+    """Gives up the longest meshes where that is quicker: a block runs as long as its longest."""
+    caps = jnp.arange(MAX_PIECES + 1, dtype=jnp.int32)
+    work = members.astype(jnp.float32) * jnp.minimum(mesh.count, MAX_PIECES) * _COST_ALONE
+    alone = jnp.sum(jnp.where(mesh.count > caps[:, None], work, 0), axis=1)
+    cap = jnp.argmin(caps * jnp.sum(members).astype(jnp.float32) + alone)
+    return mesh._replace(count=jnp.where(mesh.count > cap, MAX_PIECES + 1, mesh.count))
+
+
+def _by_proof(assessor: ProvenAssessor, piece: Piece, lo: Array, hi: Array) -> tuple[Array, ...]:
+    """A member's value, error and guarantee on its part [lo, hi] of a piece."""
+    whole = jnp.abs(piece.stop - piece.start)
+    share = jnp.minimum((hi - lo) / whole, 1) + tiny(lo)
+    error = assessor.error_of_member(piece.value, piece.error) * share
+    error = jnp.where(is_resolved(lo, hi), error + jnp.where(error == 0, 0, 4 * tiny(lo)), jnp.inf)
+    value = jnp.where(piece.probed, piece.value, assessor.apply_rule(lo, hi))
+    return value, jnp.where(piece.probed, piece.error, error), codes(Guarantee.PROVEN, value)
+
+
+def _by_samples(assessor: Assessor, piece: Piece, lo: Array, hi: Array) -> tuple[Array, ...]:
+    def summary(verdict: Verdict) -> tuple[Array, ...]:
+        return together((verdict.bracket.value, verdict.bracket.error, verdict.guarantee))
+
+    def with_probes() -> tuple[Array, ...]:
+        probes = summary(assessor.probe(piece.start, piece.stop, piece.probed))
+        return tuple(jnp.where(piece.probed, a, b) for a, b in zip(probes, regular, strict=True))
+
+    regular = summary(assessor.regular(lo, hi))
+    return lax.cond(jnp.any(piece.probed), with_probes, lambda: regular)
+
+
+def evaluate(
+    mesh: Mesh,
+    assessor_for: Callable[..., Assessor],
+    goal: Goal,
+    setup: Setup,
+    block: Batch,
+    cell: Array,
+) -> tuple[Enclosure, Array]:
+    """Results [block, component] on the cells' meshes, and which integrals they do not settle."""
+    assessor, (a, b, _) = assessor_for(block.operands), block.limits
+    count = mesh.count.at[cell].get(mode="fill", fill_value=MAX_PIECES + 1)
+    shared = count <= MAX_PIECES
+    count, eps = jnp.where(shared, count, 0), epsilon(a)
+
+    def add_piece(row: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
+        total, error, guarantee, evaluations = sums
+        piece = jax.tree.map(lambda rows: rows[row].at[cell].get(mode="clip").T, mesh.pieces)
+        piece = piece._replace(probed=piece.probed & (row < count))
+        first, last = jnp.minimum(piece.start, piece.stop), jnp.maximum(piece.start, piece.stop)
+        # What is known of a singular piece holds only for the whole of it.
+        cut = piece.probed & ((a > first) | (b < last))
+        piece, cut, lo, hi = together((piece, cut, jnp.maximum(first, a), jnp.minimum(last, b)))
+        judge = _by_proof if isinstance(assessor, ProvenAssessor) else _by_samples
+        value, bound, backing = judge(assessor, piece, lo, hi)  # type: ignore[operator]
+        used = (row < count) & (lo < hi)
+        total = total + jnp.where(used, value, 0)
+        bound = jnp.where(cut, jnp.inf, bound) + eps * jnp.abs(total) + eps * jnp.abs(value)
+        cost = jnp.where(piece.probed, 0 if setup.proves else SAMPLES, setup.nodes)
+        return together(
+            (
+                total,
+                jnp.where(used, (error + bound) * (1 + 2 * eps), error),
+                jnp.where(used, jnp.minimum(guarantee, backing), guarantee),
+                evaluations + jnp.where(used, cost, 0).astype(jnp.int32),
+            )
+        )
+
+    zero = jnp.zeros((mesh.pieces.value.shape[-1], block.size), a.dtype)
+    best = Guarantee.PROVEN if setup.proves else Guarantee.CONDITIONAL
+    start = zero, zero, codes(best, zero), jnp.zeros(block.size, jnp.int32)
+    total, error, guarantee, evaluations = lax.fori_loop(
+        jnp.int32(0), count.max(), add_piece, start
+    )
+    bracket = Bracket(total, error, error)
+    met = (reported_error(bracket) <= tolerance(total, goal, setup)) & jnp.isfinite(total)
+    if not setup.proves:
+        met &= jnp.any(total != 0, axis=0)  # Samples that are all zero call for a closer look.
+    found = enclosure(bracket, guarantee, codes(Status.OK, total), evaluations, block.flipped)
+    found, left = together((found, ~(shared & jnp.all(met, axis=0))))
+    return jax.tree.map(jnp.transpose, found), left
