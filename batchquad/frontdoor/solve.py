@@ -37,7 +37,9 @@ def _check_function(f: Any, count: int) -> None:
 def _prepare(f: Callable[..., Any], inputs: Inputs, options: Options) -> tuple[Method, Compute]:
     _check_function(f, len(inputs.args))
     foreign = not all(compat.is_jax_array(x) or compat.is_numpy_array(x) for x in inputs.arrays)
-    if options.backend not in (None, "jax") or (foreign and options.backend is None):
+    if options.backend not in (None, "jax") or (
+        (foreign or eager.is_nested()) and options.backend is None
+    ):
         return eager.prepare(f, inputs, options, None)
     try:
         call = staged.stage(f, inputs, options)

@@ -1,0 +1,1 @@
+"""Calling an integrand that is written for one point on many, without tracing it."""
