@@ -4,6 +4,7 @@ vmap then only enlarges the batch, so hard elements still do not slow the others
 are integrals in their own right that never see the refinement loop.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -22,7 +23,7 @@ enclose_p.multiple_results = True
 
 
 def bind(task: Task, inputs: Sequence[Array]) -> list[Array]:
-    total = task.size * max(task.work.components, 1)
+    total = task.size * max(math.prod(task.work.traced.shape), 1)
     if total > MAX_INTEGRALS:
         raise ValueError(
             f"One call takes at most {MAX_INTEGRALS} integrals, counting each entry of f and of a "

@@ -9,7 +9,7 @@ import array_api_compat as compat
 import jax
 
 from batchquad.frontdoor import eager, staged
-from batchquad.frontdoor.inputs import Inputs, check_inputs
+from batchquad.frontdoor.inputs import Inputs, check_inputs, kind_of
 from batchquad.frontdoor.options import Method, Options
 from batchquad.frontdoor.solution import Solution
 
@@ -83,4 +83,10 @@ def solve(
     gradient: Sequence[int | str] = (),
 ) -> Solution:
     """`gradient` holds "a", "b" or places in `args`."""
-    return _prepare(f, check_inputs(a, b, args, points), options)[1](gradient)
+    inputs = check_inputs(a, b, args, points)
+    varied = list(inputs.args)
+    for place in (by for by in gradient if isinstance(by, int)):
+        if kind_of(varied[place]) == "c":
+            raise ValueError("gradient names a complex parameter. Sweep its two parts instead.")
+        varied[place] = varied[place] * 1.0
+    return _prepare(f, inputs._replace(args=tuple(varied)), options)[1](gradient)

@@ -118,6 +118,8 @@ def compute(staged: Staged, gradient: Sequence[int | str]) -> Solution:
     ]
     with jax.enable_x64(staged.x64):
         enclosure, sums = unpack(bind(task, staged.arrays))
-        gradients = tuple(derivatives.enclose_partial(task, staged.arrays, at) for at in places)
+        gradients = tuple(
+            derivatives.enclose_partial(task, staged.arrays, at, enclosure) for at in places
+        )
         enclosure, sums, gradients = jax.tree.map(shaped, (enclosure, sums, gradients))
     return Solution(enclosure, sums, gradients, staged.method)

@@ -16,6 +16,7 @@ from batchquad.evaluation.bounds import as_complex, join
 from batchquad.frontdoor.options import Options
 from batchquad.proof.interval import is_subnormal
 from batchquad.refinement.batch import Batch
+from batchquad.refinement.boundary import Boundary
 from batchquad.refinement.integral import Build, Integral
 from batchquad.refinement.jumps import Jumps
 from batchquad.refinement.once import SameKindSums
@@ -32,7 +33,7 @@ MAX_COMPILED = 64
 class Task:
     """Its inputs are a, b, the points and then the operands; its results have `size` rows."""
 
-    work: Integral | Jumps = field(compare=False)
+    work: Integral | Jumps | Boundary = field(compare=False)
     options: Options
     goal: Goal
     points: int
@@ -44,7 +45,7 @@ class Task:
     key: Hashable = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "key", (self.work.key, self.points, self.batched))
+        object.__setattr__(self, "key", (type(self.work), self.work.key, self.points, self.batched))
 
     @property
     def first_operand(self) -> int:

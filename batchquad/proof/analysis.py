@@ -103,6 +103,14 @@ def advance(c: Calculus, step: Step, inputs: list[Any], values: list[Array]) -> 
     return _ELEMENTWISE[step.name](c, *inputs)
 
 
+def _unless_nan(u: Bound | None, value: Array) -> Bound | None:
+    """A parameter's 0 / 0 or inf - inf is no accident of one node: it is NaN at every x."""
+    if u is None or u.lost is False:
+        return u
+    maybe = any_of(u.undefined.hi, u.lost & jnp.isnan(value))
+    return u._replace(undefined=Interval(u.undefined.lo, maybe), lost=False)
+
+
 def analyse(
     program: Program, series: Series, x: Bound | None, operands: Sequence[Array | Interval]
 ) -> tuple[list[Any], list[Array]]:
@@ -119,7 +127,8 @@ def analyse(
             values.append(jnp.where(operand.lo == operand.hi, operand.lo, jnp.nan))
             noise = jnp.minimum(operand.hi - operand.lo, 2 * iv.tiny(operand.lo))
             noise = jnp.where(operand.lo == operand.hi, 0, noise)
-            bounds.append(Bound(operand, None, noise, iv.point(jnp.isnan(operand.lo))))
+            bound = Bound(operand, None, noise, iv.point(jnp.isnan(operand.lo)))
+            bounds.append(bound._replace(stalls=(operand.lo == 0) != (operand.hi == 0)))
         else:
             values.append(operand)
             bounds.append(_given(operand))
@@ -128,7 +137,8 @@ def analyse(
         values.append(None if step.varies else lax.optimization_barrier(step.apply(*known)))
         skipped = step.varies and x is None
         inputs = [bounds[i] for i in step.inputs]
-        bounds.append(None if skipped else advance(calculus, step, inputs, known))
+        bound = None if skipped else advance(calculus, step, inputs, known)
+        bounds.append(bound if step.varies else _unless_nan(bound, values[-1]))
     return bounds, values
 
 
@@ -158,7 +168,9 @@ def may_be_singular(program: Program) -> bool:
 
 def checked(u: Bound) -> Bound:
     """An output, in which a range that has turned NaN counts as possibly undefined."""
-    maybe = any_of(u.undefined.hi, ~(u.range.lo <= u.range.hi))
+    # Where a value stalls, 0 / 0 or 0 * inf can fill a whole stretch between the nodes.
+    hidden = False if u.lost is False or u.stalls is False else u.lost & u.stalls
+    maybe = any_of(u.undefined.hi, hidden, ~(u.range.lo <= u.range.hi))
     return u._replace(undefined=Interval(u.undefined.lo, maybe))
 
 
@@ -169,7 +181,10 @@ def bound_outputs(
     return [checked(bounds[i]) for i in program.outputs]
 
 
-def output_ranges(program: Program, x: Interval, operands: Sequence[Array]) -> list[Interval]:
-    """The range of each output over a closed interval; the whole line where it may be NaN."""
-    outputs = bound_outputs(program, Majorant(), Bound(x, jnp.zeros_like(x.lo)), operands)
+def output_ranges(
+    program: Program, x: Interval, operands: Sequence[Array], is_open: bool = False
+) -> list[Interval]:
+    """The range of each output over an interval; the whole line where it may be NaN."""
+    variable = Bound(x, jnp.zeros_like(x.lo), is_open=is_open)
+    outputs = bound_outputs(program, Majorant(), variable, operands)
     return [iv.where(u.undefined.hi, Interval(-jnp.inf, jnp.inf), u.range) for u in outputs]

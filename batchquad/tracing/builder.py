@@ -28,6 +28,11 @@ _SYMMETRIC = frozenset({"add", "mul", "max", "min", "eq", "ne", "and", "or"})
 class Obstacle(Exception):
     """An operation outside the vocabulary. The message is its name as users know it."""
 
+    def __init__(self, name: str, sources: frozenset[int] = frozenset()) -> None:
+        super().__init__(name)
+        self.sources = sources
+        """The values of the program that go into it."""
+
 
 @dataclass(frozen=True, eq=False)
 class Value:
@@ -109,6 +114,8 @@ class Builder:
         self.steps: list[Step] = []
         self.stacked: dict[int, list[Value]] = {}
         """The scalars that a vector was made from, by the vector's number."""
+        self.hidden: frozenset[int] = frozenset()
+        """The values that go into a branch which an obstacle keeps out of the program."""
         self._seen: dict[Hashable, Value] = {}
 
     def emit(

@@ -24,6 +24,10 @@ MAX_UNROLLED = 2000
 MAX_UNROLLED_FIXED = 200
 """The same for a loop that does not depend on x; a longer one is a `fixed` step."""
 
+_BRANCHES = frozenset(
+    {"lt", "le", "gt", "ge", "floor", "ceil", "round", "sign", "rem", "argmax", "argmin"}
+)
+
 Lowered = Number | Obstacle
 """An obstacle travels as a value, so that it counts only if the output needs it."""
 
@@ -40,6 +44,29 @@ def lower(body: Body, key: Hashable) -> Program:
     output = builder.expand(builder.real(result), shape)
     program = Program(len(body.inputs) - 1, tuple(builder.steps), (output.number,), key)
     return prune(program, program.outputs)
+
+
+def outline(body: Body, key: Hashable) -> tuple[Program, frozenset[int]]:
+    """Every step that can be lowered, with no output, and the values that feed unseen branches."""
+    builder = Builder([body.types[n] for n in body.inputs])
+    _inline(builder, body, [split(value) for value in builder.inputs])
+    return Program(len(body.inputs) - 1, tuple(builder.steps), (), key), builder.hidden
+
+
+def _blocked(
+    builder: Builder, equation: Equation, inputs: list[Any], by: Obstacle
+) -> list[Lowered]:
+    parts = [part for z in inputs for part in ((z.real, z.imag) if isinstance(z, Pair) else (z,))]
+    sources = frozenset().union(
+        *(u.sources if isinstance(u, Obstacle) else {u.number} for u in parts)
+    )
+    # A while loop's own test decides only when an iteration has converged.
+    bodies = [read(equation.params["body_jaxpr"])] if equation.name == "while" else equation.bodies
+    if _BRANCHES & {equation.name}.union(*(body.names for body in bodies)) and (
+        bodies or any(kind_of(kind.dtype) == "f" for kind in equation.in_types)
+    ):
+        builder.hidden |= sources
+    return [Obstacle(str(by), sources)] * len(equation.outputs)
 
 
 def _inline(builder: Builder, body: Body, inputs: Sequence[Lowered]) -> list[Lowered]:
@@ -61,9 +88,13 @@ def _lower(builder: Builder, equation: Equation, inputs: list[Any]) -> Sequence[
         if name in CALLS or name in ("custom_jvp_call", "custom_vjp_call"):
             known = None if blocked else recognise(equation)
             whole = known and _library_call(builder, equation, known, inputs, varies)
-            return whole or _inline(builder, equation.bodies[0], inputs)
+            hidden = builder.hidden
+            results = whole or _inline(builder, equation.bodies[0], inputs)
+            if name not in CALLS:  # A custom derivative vouches for the branches inside.
+                builder.hidden = hidden
+            return results
         if blocked:
-            return [blocked] * len(equation.outputs)
+            return _blocked(builder, equation, inputs, blocked)
         limit = MAX_UNROLLED if varies else MAX_UNROLLED_FIXED
         if name == "triangular_solve" and varies:
             return _inline(builder, substitution(equation), inputs)
@@ -80,7 +111,7 @@ def _lower(builder: Builder, equation: Equation, inputs: list[Any]) -> Sequence[
         return lower_primitive(builder, equation, inputs)
     except Obstacle as obstacle:
         if varies:
-            return [obstacle.with_traceback(None)] * len(equation.outputs)
+            return _blocked(builder, equation, inputs, obstacle)
         return fixed(builder, equation, inputs)
 
 

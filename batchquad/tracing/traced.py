@@ -13,7 +13,7 @@ import numpy as np
 from batchquad.tracing.builder import Obstacle
 from batchquad.tracing.jaxpr import Body, stage
 from batchquad.tracing.keys import body_key
-from batchquad.tracing.lowering import lower
+from batchquad.tracing.lowering import lower, outline
 from batchquad.tracing.program import Program
 from batchquad.tracing.replay import NESTED, Replace, replay
 
@@ -33,10 +33,13 @@ class Traced:
     _body: Body = field(repr=False)
     _x64: bool = field(repr=False)
 
+    def uses(self, primitive: str) -> bool:
+        return primitive in self._body.names
+
     @property
     def nested(self) -> bool:
         """Whether f holds an integral of its own."""
-        return NESTED in self._body.names
+        return self.uses(NESTED)
 
     @property
     def widest(self) -> int:
@@ -55,6 +58,31 @@ class Traced:
     def obstacle(self) -> str | None:
         """The operation that keeps f from having a program."""
         return self._lowered if isinstance(self._lowered, str) else None
+
+    @property
+    def outline(self) -> tuple[Program, frozenset[int]]:
+        """As much of a program as there is, and the values that feed branches missing from it."""
+        if self.program is not None:
+            return self.program, frozenset()
+        with jax.enable_x64(self._x64):
+            return outline(self._body, self.key)
+
+    def derive(
+        self, f: Callable[..., Any], leading: Sequence[jax.ShapeDtypeStruct] = ()
+    ) -> "Traced":
+        """Traces `f(x, *leading, *operands)`, which must close over no tracer."""
+        x = self._body.types[self._body.inputs[0]]
+        with (
+            jax.enable_x64(self._x64),
+            jax.numpy_dtype_promotion("standard"),
+            jax.numpy_rank_promotion("allow"),
+        ):
+            body, consts = stage(
+                lambda *v: _as_array(f(*v), x.dtype), [x, *leading, *self.operands]
+            )
+            count = len(body.inputs) - len(consts)
+            constants = {**body.constants, **dict(zip(body.inputs[count:], consts, strict=True))}
+            return _traced(replace(body, inputs=body.inputs[:count], constants=constants))
 
     def call(self, x: Any, *operands: Any) -> Any:
         """f itself, in a form whose JAX derivative can be bounded."""
@@ -86,9 +114,13 @@ def trace(
     """Traces `f(x, *args)` afresh. The operands of the result are `(*args, *consts)`."""
     body, consts = stage(lambda *values: _as_array(f(*values), x.dtype), [x, *args])
     body, literals = _lift_literals(body)
+    return _traced(body), [*consts, *literals]
+
+
+def _traced(body: Body) -> Traced:
     types = [body.types[n] for n in body.inputs[1:]]
     output = body.types[body.outputs[0]]
-    traced = Traced(
+    return Traced(
         key=body_key(body),
         operands=tuple(jax.ShapeDtypeStruct(kind.shape, kind.dtype) for kind in types),
         shape=output.shape,
@@ -96,7 +128,6 @@ def trace(
         _body=body,
         _x64=bool(jax.config.read("jax_enable_x64")),
     )
-    return traced, [*consts, *literals]
 
 
 def _as_array(output: Any, dtype: Any) -> jax.Array:
