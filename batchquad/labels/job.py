@@ -10,7 +10,7 @@ import numpy as np
 from batchquad.frontdoor.options import Method, Options
 from batchquad.frontdoor.solve import describe, solve
 from batchquad.labels.dataset import DERIVATIVE_FIELDS, SUM_FIELDS
-from batchquad.labels.inputs import is_fixed, to_numpy
+from batchquad.labels.inputs import to_numpy
 from batchquad.labels.integrand import Integrand
 from batchquad.result import Array, Enclosure
 from batchquad.rules import SameKind
@@ -40,9 +40,22 @@ class Job:
     """An array of the library and device to compute in, unless that is NumPy or JAX."""
 
     def describe(self, inputs: Sequence[Array]) -> Method:
-        """Check `f` and find how it will be integrated, reading no swept values."""
-        stand_ins = [x if is_fixed(x) else np.ones((1,) * min(x.ndim, 1), x.dtype) for x in inputs]
-        a, b, *rest = map(self._native, stand_ins)
+        """Check `f` and find how it will be integrated, reading no Dask input unless it must."""
+        try:
+            method = self._describe([_first(x, read=False) for x in inputs])
+        except Exception:
+            if not any(map(compat.is_dask_array, inputs)):
+                raise
+            # An f that is called, not traced, may refuse made-up values, as a table does.
+            method = self._describe([_first(x, read=True) for x in inputs])
+        if self.gradient and method.backend != "jax":
+            raise ValueError(
+                f"gradient needs JAX, and f is computed in {method.backend}: write f with jax.numpy"
+            )
+        return method
+
+    def _describe(self, stand_ins: Sequence[np.ndarray]) -> Method:
+        a, b, *rest = self._native(stand_ins)
         return describe(self.f, a, b, tuple(rest[: len(self.parameters)]), self.options)
 
     def dtypes(self, dtype: np.dtype) -> dict[Field, np.dtype]:
@@ -56,7 +69,7 @@ class Job:
 
     def solve(self, inputs: Sequence[np.ndarray]) -> dict[Field, np.ndarray]:
         """Integrate one chunk."""
-        native = [self._native(x) for x in inputs]
+        native = self._native(inputs)
         solution = solve(
             self.f,
             native[0],
@@ -78,8 +91,15 @@ class Job:
     def _position(self, name: str) -> int | str:
         return self.parameters.index(name) if name in self.parameters else name
 
-    def _native(self, values: np.ndarray) -> Array:
+    def _native(self, inputs: Sequence[np.ndarray]) -> list[Array]:
         if self.like is None:
-            return values
-        xp = compat.array_namespace(self.like)
-        return xp.asarray(np.array(values), device=compat.device(self.like))
+            return list(inputs)
+        xp, device = compat.array_namespace(self.like), compat.device(self.like)
+        return [xp.asarray(np.array(values), device=device) for values in inputs]
+
+
+def _first(array: Array, read: bool) -> np.ndarray:
+    """A stand-in for an input: its first element if that is at hand or may be `read`, else 1."""
+    at_hand = array.size and (read or not compat.is_dask_array(array))
+    first = np.asarray(array[(0,) * array.ndim]) if at_hand else np.ones((), array.dtype)
+    return first[None] if array.ndim else first

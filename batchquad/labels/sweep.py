@@ -122,6 +122,8 @@ def _fill(
 ) -> np.ndarray:
     """Solve and store one chunk, and return its counts of evaluations."""
     found = job.solve([_chunk(view, start, count, length) for view in views])
+    if np.iscomplexobj(found[Field("estimate")]) and np.isrealobj(results[Field("estimate")]):
+        raise TypeError("f is real for some parameters and complex for others: return f(...) + 0j")
     swept = any(view.ndim for view in views)
     for field, values in results.items():
         values[start : start + count] = found[field][:count] if swept else found[field]

@@ -57,6 +57,7 @@ MISTAKES = [
     ({"f": pair_of_values, "output_dims": 2}, TypeError, "output_dims must be a name"),
     ({"f": pair_of_values, "output_dims": "k"}, ValueError, "already in use"),
     ({"f": pair_of_values, "output_dims": {"n": K}}, ValueError, "must have 2 labels"),
+    ({"f": lambda x, k: np.exp(x), "gradient": "k"}, ValueError, "gradient needs JAX"),
     ({"progress": "no"}, TypeError, "progress must be"),
     ({"check": "hope"}, ValueError, "check"),
     ({"b": HUGE, "params": {"k": HUGE}}, ValueError, "10,000,000,000 integrals.*chunk"),
@@ -73,6 +74,11 @@ def test_mistake(change, kind, message, monkeypatch):
 def test_a_mistake_inside_f_surfaces_as_itself():
     with pytest.raises(KeyError, match="absent"):
         integrate(lambda x: {}["absent"], 0, 1)
+
+
+def test_an_imaginary_part_that_appears_late_is_not_dropped():
+    with pytest.raises(TypeError, match="complex"):
+        integrate(lambda x, k: np.emath.sqrt(k) * x, 0, 1, {"k": [1.0, -1.0]}, backend="numpy")
 
 
 def test_chunks_that_multiply_to_a_huge_block_are_refused():

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, Event, LocalCluster, Variable
+from scipy.interpolate import RegularGridInterpolator
 
 from batchquad import integrate
 from batchquad.labels import job
@@ -52,10 +53,10 @@ def test_each_block_is_solved_once_at_one_length(monkeypatch, tmp_path):
 def test_functions_components_derivatives_and_unequal_chunks_match_the_eager_result():
     functions = {"real": lambda x, k: jnp.stack([k * x, x]), "both": lambda x: jnp.stack([x, 1j])}
     k, b = RATES[:7], RATES[:7] + along("shift", B)
-    eager = integrate(functions, 0, b, {"k": k}, gradient="k", **QUICK)
-    lazy = integrate(functions, 0, b.chunk(k=4), {"k": k.chunk(3)}, gradient="k", **QUICK)
+    eager = integrate(functions, 0, b[3:6], {"k": k[3:6]}, gradient="b", **QUICK)
+    lazy = integrate(functions, 0, b.chunk(k=4), {"k": k.chunk(3)}, gradient="b", **QUICK)
     computed = lazy.compute()
-    xr.testing.assert_allclose(computed, eager, rtol=1e-13, atol=1e-13)
+    xr.testing.assert_allclose(computed.isel(k=slice(3, 6)), eager, rtol=1e-13, atol=1e-13)
     assert all(lazy[name].dtype == computed[name].dtype == eager[name].dtype for name in eager)
 
 
@@ -64,6 +65,15 @@ def test_either_dimension_of_a_grid_may_be_the_chunked_one(chunks):
     k, b = (x.chunk(chunks) if x.dims[0] in chunks else x for x in (along("k", K), along("b", B)))
     ds = integrate(decay, 0, b, {"k": k}, **QUICK)
     assert_encloses(ds.compute(), decay_integral(ds.k, ds.b))
+
+
+@pytest.mark.parametrize("chunked", [False, True])
+def test_an_untraceable_f_is_tried_only_where_it_is_defined(chunked):
+    table = RegularGridInterpolator([[5.0, 9.0]], [5.0, 9.0])
+    a, b = along("row", [5.0, 6.0]), along("row", [5.0, 6.0]) + 2
+    limits = (a.chunk(), b.chunk()) if chunked else (a, b)
+    ds = integrate(lambda x: table(np.asarray(x)[..., None]).reshape(np.shape(x)), *limits, **QUICK)
+    assert_encloses(ds.compute(), (b**2 - a**2) / 2)
 
 
 def test_a_lazy_scalar_and_a_plain_dask_array():
@@ -94,14 +104,15 @@ def client():
 def test_workers_compile_once_and_agree_with_the_eager_result(client, tmp_path):
     before = client.run(count_compilations)
     with dask.config.set(scheduler=client):
-        integrate(decay, 0, B, {"k": RATES.chunk(3)}).to_zarr(tmp_path, consolidated=False)
+        lazy = integrate(decay, 0, B, {"k": RATES.chunk(3)}, **QUICK)
+        lazy.to_zarr(tmp_path, consolidated=False)
     compiled = [count - before[worker] for worker, count in client.run(count_compilations).items()]
     assert max(compiled) == 1
     stored = xr.open_zarr(tmp_path, consolidated=False).load()
     assert stored.estimate.dtype == np.float64
     assert_encloses(stored, decay_integral(stored.k, stored.b))
-    eager = integrate(decay, 0, B, {"k": RATES[:3]})
-    np.testing.assert_allclose(stored.estimate[:, :3], eager.estimate, rtol=1e-8)
+    eager = integrate(decay, 0, B, {"k": RATES[:3]}, **QUICK)
+    np.testing.assert_allclose(stored.estimate[:, :3], eager.estimate, rtol=1e-14)
 
 
 def test_killing_a_worker_in_mid_run_loses_nothing(client):

@@ -118,7 +118,7 @@ def test_a_plain_array_is_several_break_points(points):
 
 
 def test_a_named_break_point_moves_with_its_parameter():
-    ds = integrate(step, 0, 1, {"c": K / 4}, points="c", gradient="c")
+    ds = integrate(step, 0, 1, {"c": K / 4}, points="c", gradient="c", **QUICK)
     np.testing.assert_allclose(ds.d_c, -1)
 
 
