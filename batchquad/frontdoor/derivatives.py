@@ -149,22 +149,22 @@ def _sum(task: Task, u: Enclosure, v: Enclosure) -> Enclosure:
     return Enclosure(estimate, lower, upper, error, guarantee, status, u.evaluations)
 
 
-def enclose_partial(task: Task, inputs: Sequence[Array], place: int, value: Enclosure) -> Enclosure:
-    """The derivative of `value` by one real scalar input, with its own bounds."""
+def enclose_partial(task: Task, inputs: Sequence[Array], place: int, status: Array) -> Enclosure:
+    """The derivative by one real scalar input, with its own bounds, given the integral's status."""
     if place < 2:
         part = _by_limit(task, place == 1, bounds=True)
         assert part is not None
-        return _unless_failed(unpack(bind(part, inputs))[0], value)
+        return _unless_failed(unpack(bind(part, inputs))[0], status)
     parts = _by_operands(task, (place - task.first_operand,), inputs[0].dtype.name, bounds=True)
     results = [unpack(bind(part, inputs))[0] for part in parts]
     result = results[0] if len(results) == 1 else _sum(task, *results)
-    return _unless_failed(jax.tree.map(lambda field: field[..., 0], result), value)
+    return _unless_failed(jax.tree.map(lambda field: field[..., 0], result), status)
 
 
 @jax.jit
-def _unless_failed(partial: Enclosure, value: Enclosure) -> Enclosure:
+def _unless_failed(partial: Enclosure, status: Array) -> Enclosure:
     """An integral that does not exist has no derivative."""
-    failed = value.status >= Status.NON_FINITE
+    failed = status >= Status.NON_FINITE
     unbounded = jnp.full_like(
         partial.upper, complex(np.inf, np.inf) if jnp.iscomplexobj(partial.upper) else np.inf
     )
@@ -174,7 +174,7 @@ def _unless_failed(partial: Enclosure, value: Enclosure) -> Enclosure:
         unbounded,
         jnp.inf,
         np.int8(Guarantee.ESTIMATED),
-        value.status,
+        status,
         partial.evaluations,
     )
     return jax.tree.map(lambda a, b: jnp.where(failed, a, b), none, partial)

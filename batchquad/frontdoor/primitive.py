@@ -4,8 +4,9 @@ vmap then only enlarges the batch, so hard elements still do not slow the others
 are integrals in their own right that never see the refinement loop.
 """
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,7 +14,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from batchquad.frontdoor.options import MAX_INTEGRALS
-from batchquad.frontdoor.task import Task, run_now, run_traced
+from batchquad.frontdoor.shards import find_layout
+from batchquad.frontdoor.task import COMPILED, Task, run_now, run_traced
 from batchquad.result import Array
 from batchquad.tracing.jaxpr import Primitive, ShapedArray, batching, mlir
 from batchquad.tracing.replay import NESTED
@@ -50,24 +52,51 @@ mlir.register_lowering(enclose_p, mlir.lower_fun(partial(_lowered, "accelerator"
 mlir.register_lowering(enclose_p, mlir.lower_fun(partial(_lowered, "cpu"), True), platform="cpu")
 
 
+def flattened(task: Task, inputs: Sequence[Array], axes: int) -> list[Array]:
+    """With the first `axes` axes of each batched input merged into one."""
+    pairs = zip(inputs, task.batched, strict=True)
+    return [
+        x.reshape(math.prod(x.shape[:axes]), *x.shape[axes:]) if flag else x for x, flag in pairs
+    ]
+
+
+def bind_shaped(
+    task: Task,
+    inputs: Sequence[Array],
+    shape: tuple[int, ...],
+    finish: Callable[[Array], Array] = jnp.asarray,
+) -> list[Array]:
+    """`bind` for a batch of any shape, on the devices where it lies."""
+    axes, swept = len(shape), list(itertools.compress(inputs, task.batched))
+
+    def on_part(shape: tuple[int, ...], *inputs: Array) -> list[Array]:
+        results = bind(replace(task, size=math.prod(shape)), flattened(task, inputs, axes))
+        return [finish(result).reshape((*shape, *result.shape[1:])) for result in results]
+
+    layout, first = find_layout(swept, shape), task.batched.index(True) if swept else 0
+    if layout is None:
+        return on_part(shape, *inputs)
+    sharded = layout.map(lambda *parts: on_part(parts[first].shape[:axes], *parts), task.batched)
+    return COMPILED.get((task, layout, axes), lambda _, *arrays: sharded(*arrays))(0, *inputs)
+
+
 def _mapped(axis: Any, inputs: Sequence[Array], dims: Sequence[int | None], *, task: Task) -> Any:
     if all(dim is None for dim in dims):
         results = bind(task, inputs)
         return results, [None] * len(results)
+    shape = axis.size, task.size
 
-    def merged(array: Array, dim: int | None, batched: bool) -> Array:
+    def widened(array: Array, dim: int | None, batched: bool) -> Array:
         if dim is None and not batched:
             return array
         array = array[None] if dim is None else jnp.moveaxis(array, dim, 0)
         array = array if batched else array[:, None]
-        each = array.shape[2:]
-        return jnp.broadcast_to(array, (axis.size, task.size, *each)).reshape(size, *each)
+        return jnp.broadcast_to(array, (*shape, *array.shape[2:]))
 
-    size = axis.size * task.size
     batched = tuple(flag or dim is not None for flag, dim in zip(task.batched, dims, strict=True))
-    inputs = list(map(merged, inputs, dims, task.batched))
-    results = bind(replace(task, batched=batched, size=size), inputs)
-    return [r.reshape(axis.size, task.size, *r.shape[1:]) for r in results], [0] * len(results)
+    inputs = list(map(widened, inputs, dims, task.batched))
+    results = bind_shaped(replace(task, batched=batched), inputs, shape)
+    return results, [0] * len(results)
 
 
 batching.fancy_primitive_batchers[enclose_p] = _mapped

@@ -13,10 +13,10 @@ import numpy as np
 from batchquad.frontdoor import derivatives
 from batchquad.frontdoor.inputs import Inputs, kind_of, working_dtype
 from batchquad.frontdoor.options import Method, Options, enclosing_rtol, method_of
-from batchquad.frontdoor.primitive import bind
+from batchquad.frontdoor.primitive import bind_shaped, flattened
 from batchquad.frontdoor.solution import Solution
 from batchquad.frontdoor.task import Task, are_finite, integral_of, unpack
-from batchquad.result import Array
+from batchquad.result import Array, Enclosure
 from batchquad.tracing.jaxpr import Tracer, is_tracing
 from batchquad.tracing.traced import trace
 
@@ -59,12 +59,12 @@ def _cast(value: Any, dtype: str, is_limit: bool) -> Array:
     return np.asarray(array, wanted)
 
 
-def _flattened(array: Array, shape: tuple[int, ...]) -> tuple[Array, bool]:
+def _broadcast(array: Array, shape: tuple[int, ...]) -> tuple[Array, bool]:
     """One value for all, or one for each integral."""
     if array.size == 1:
         return array.reshape(()), False
     xp = jnp if compat.is_jax_array(array) else np
-    return (array if array.shape == shape else xp.broadcast_to(array, shape)).reshape(-1), True
+    return array if array.shape == shape else xp.broadcast_to(array, shape), True
 
 
 def _stage(f: Callable[..., Any], inputs: Inputs, options: Options, dtype: str) -> Staged:
@@ -74,7 +74,7 @@ def _stage(f: Callable[..., Any], inputs: Inputs, options: Options, dtype: str) 
     with _inside(goal.rtol):
         traced, consts = trace(f, types[0], types[first_arg:])
     work = integral_of(traced, options, dtype, len(inputs.points))
-    arrays, batched = zip(*(_flattened(array, inputs.shape) for array in cast), strict=True)
+    arrays, batched = zip(*(_broadcast(array, inputs.shape) for array in cast), strict=True)
     batched += (False,) * len(consts)
     size, finite = math.prod(inputs.shape), are_finite(inputs.a, inputs.b)
     task = Task(work, options, goal, len(inputs.points), batched, size, finite)
@@ -107,19 +107,16 @@ def stage(f: Callable[..., Any], inputs: Inputs, options: Options) -> Staged:
 
 
 def compute(staged: Staged, gradient: Sequence[int | str]) -> Solution:
-    task = staged.task
+    task, shape = staged.task, staged.shape
+    finish = np.asarray if staged.as_numpy else jnp.asarray
 
-    def shaped(field: Array) -> Array:
-        field = np.asarray(field) if staged.as_numpy else field
-        return field.reshape(*staged.shape, *field.shape[1:]) if staged.shape else field[0, ...]
+    def by(name: int | str) -> Enclosure:
+        place = "ab".index(name) if isinstance(name, str) else task.first_operand + name
+        rows = (task.size, *staged.method.shape)
+        inputs, status = flattened(task, staged.arrays, len(shape)), enclosure.status.reshape(rows)
+        partial = derivatives.enclose_partial(task, inputs, place, status)
+        return Enclosure(*(finish(field).reshape(enclosure.status.shape) for field in partial))
 
-    places = [
-        {"a": 0, "b": 1}[by] if isinstance(by, str) else task.first_operand + by for by in gradient
-    ]
     with jax.enable_x64(staged.x64):
-        enclosure, sums = unpack(bind(task, staged.arrays))
-        gradients = tuple(
-            derivatives.enclose_partial(task, staged.arrays, at, enclosure) for at in places
-        )
-        enclosure, sums, gradients = jax.tree.map(shaped, (enclosure, sums, gradients))
-    return Solution(enclosure, sums, gradients, staged.method)
+        enclosure, sums = unpack(bind_shaped(task, staged.arrays, shape, finish))
+        return Solution(enclosure, sums, tuple(map(by, gradient)), staged.method)

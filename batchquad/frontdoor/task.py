@@ -134,7 +134,7 @@ class _Compiled:
             return self._functions[key]
 
 
-_COMPILED = _Compiled()
+COMPILED = _COMPILED = _Compiled()
 
 
 def _build(task: Task, platform: str) -> Build:

@@ -72,7 +72,9 @@ class Equation:
 
     def bind(self, *values: Any) -> list[Any]:
         """Applies the primitive, and lists its results."""
-        with self.context.manager:
+        # The mesh is the caller's, who may be inside a shard_map, and not that of the trace.
+        mesh = jax.sharding.get_abstract_mesh()
+        with self.context.manager, jax.sharding.use_abstract_mesh(mesh):
             results = self.primitive.bind(*values, **self.primitive.get_bind_params(self.params))
         return list(results) if self.primitive.multiple_results else [results]
 
