@@ -8,11 +8,11 @@ differentiable steps, so higher derivatives follow.
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from batchquad.evaluation.calling.forms import Caller, is_swept
 from batchquad.evaluation.calling.nested import Ledger, open_ledger, setting
@@ -59,12 +59,13 @@ def _value(problem: Problem, point: Sequence[Tensor]) -> Tensor:
 def _survey(problem: Problem) -> tuple[Survey, Tensor]:
     """What f does with tensors, and its value at one point."""
     point = _one_point(problem)
-    varied = [point[0]] + [
-        value.clone().requires_grad_(arg.requires_grad)
-        for value, arg in zip(point[1:], problem.args, strict=True)
-    ]
+    varied = [point[0], *(arg.reshape(-1)[0] for arg in problem.args)] if problem.size else point
     with Survey(varied) as survey:
         value = _value(problem, varied)
+    if any(forward_ad.unpack_dual(t).tangent is not None for t in (value, *problem.values)):
+        raise NotImplementedError(
+            "enclose has no forward-mode derivative in PyTorch. Use backward or torch.func.grad."
+        )
     if survey.closed:
         # A custom Function's results look as if they came from outside, but are new each time.
         with Survey(varied) as second:
@@ -88,10 +89,16 @@ def prepare(problem: Problem) -> tuple[Call, Callable[[], Sequence[Tensor]]]:
     with torch.no_grad():
         call = plan(problem, survey.widest)
     tensors = (*problem.values, *map(_visible, survey.closed))
-    if not (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)):
-        return call, torch.no_grad()(partial(fields_of, call))
     record = _Record(call, survey.closed, survey.branches, witness)
-    return call, partial(_Integrate.apply, record, *tensors)
+
+    def fields() -> Sequence[Tensor]:
+        with torch.no_grad():
+            estimate, *rest = fields_of(call)
+        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+            estimate = _Attach.apply(record, estimate, *tensors)
+        return estimate, *rest
+
+    return call, fields
 
 
 def _visible(tensor: Tensor) -> Tensor:
@@ -99,30 +106,28 @@ def _visible(tensor: Tensor) -> Tensor:
     return tensor.view_as(tensor)
 
 
-class _Integrate(torch.autograd.Function):
-    @staticmethod
-    def forward(record: _Record, *tensors: Tensor) -> tuple[Tensor, ...]:
-        problem = record.call.problem
-        problem = problem._replace(values=tensors[: len(problem.values)])
-        # Copies, since autograd forbids in-place changes to views made here.
-        return tuple(field.clone() for field in fields_of(record.call._replace(problem=problem)))
+class _Attach(torch.autograd.Function):
+    """Gives an estimate its derivatives by the problem's values and the closed-over tensors."""
 
     @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    def forward(record: _Record, estimate: Tensor, *tensors: Tensor) -> Tensor:
+        return estimate.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
         ctx.record = inputs[0]
-        ctx.save_for_backward(*inputs[1:])
-        ctx.mark_non_differentiable(*output[1:])
+        ctx.save_for_backward(*inputs[2:])
 
     @staticmethod
-    def backward(ctx: Any, cotangent: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
         record: _Record = ctx.record
-        tensors, wanted = ctx.saved_tensors, ctx.needs_input_grad[1:]
+        tensors, wanted = ctx.saved_tensors, ctx.needs_input_grad[2:]
         problem = record.call.problem
         count, edges = len(problem.values), 2 + problem.points
         problem = problem._replace(values=tensors[:count])
         gradients: list[Tensor | None] = [None] * len(tensors)
         if not cotangent.numel():
-            return None, *(torch.zeros_like(t) if t.requires_grad else None for t in tensors)
+            return None, None, *map(torch.zeros_like, tensors)
         with setting(open_ledger, None):
             _check(record, problem, any(wanted[2:edges]))
             for place in filter(wanted.__getitem__, range(edges)):
@@ -132,7 +137,7 @@ class _Integrate(torch.autograd.Function):
                 found = _under_the_sign(record, problem, tensors, places, cotangent)
                 for place, gradient in zip(places, found, strict=True):
                     gradients[place] = gradient
-        return None, *gradients
+        return None, None, *gradients
 
 
 def _check(record: _Record, problem: Problem, has_moving_points: bool) -> None:
@@ -211,7 +216,8 @@ def _under_the_sign(
         def weighted(*varied: Tensor) -> Tensor:
             now = dict(enumerate(operands, edges)) | dict(zip(places, varied, strict=True))
             given = list(now.values())
-            with Swap(record.closed, given[count - edges :]):
+            # An inner integral that was replayed would come without its derivative.
+            with Swap(record.closed, given[count - edges :]), setting(open_ledger, Ledger()):
                 value = Caller(problem.f, problem.like).call([x, *given[: count - edges]])
             return (weights.conj() * value).real.sum()
 

@@ -22,7 +22,7 @@ from batchquad.refinement.once import SameKindSums
 from batchquad.refinement.sampled import SampledAssessor
 from batchquad.refinement.stepper import Goal, Outcome, Pass, Setup
 from batchquad.refinement.verdict import Verdict
-from batchquad.refinement.walk import REGULAR, Limits
+from batchquad.refinement.walk import REGULAR, Limits, Walk
 from batchquad.result import Array, Enclosure, Guarantee
 
 
@@ -114,7 +114,7 @@ class Driver:
         xp, (a, b, points) = array_namespace(flipped), block.limits
         length = _length(block)
         if points or self.scheme.count > MAX_NODES or not xp.all((a < b) & xp.isfinite(b - a)):
-            return self._walk(*_spread((block, flipped), length), None)
+            return self._walk(*_spread((block, flipped, None), length))
         samples = self.f.sample(block.args, place(as_array(self.scheme.nodes, a), a, b, True))
         if samples[1] is not None:
             return self._walk(*_spread((block, flipped, samples), length))
@@ -130,12 +130,13 @@ class Driver:
         return SampledAssessor(self.scheme, partial(self.f.sample, block.args), self.assume)
 
     def _assess(self, block: Block, state: Pass) -> Verdict:
-        return _either(
-            state.walk.mode == REGULAR,
-            (block, state.walk),
-            lambda part: self._assessor(part[0]).regular(*part[1].piece),
-            lambda part: self._assessor(part[0]).probe(*part[1].probed, part[1].remote),
-        )
+        def regular(part: tuple[Block, Walk]) -> Verdict:
+            return self._assessor(part[0]).regular(*part[1].piece)
+
+        def probe(part: tuple[Block, Walk]) -> Verdict:
+            return self._assessor(part[0]).probe(*part[1].probed, part[1].remote)
+
+        return _either(state.walk.mode == REGULAR, (block, state.walk), regular, probe)
 
     def _walk(self, block: Block, flipped: Array, samples: Values | None) -> Enclosure:
         """`samples`, if there are any, are those of the whole range, which is the first piece."""

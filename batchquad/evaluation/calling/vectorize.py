@@ -20,7 +20,7 @@ _UNKNOWN_WIDTH = 64
 
 _BRANCH = re.compile("truth value|data-dependent control flow|Boolean value of|bool is only")
 _NUMBER = re.compile(r"to Python scalars|to a Python scalar|calling \.item\(\)|only allowed on arr")
-_LIBRARIES = ("numpy", "scipy", "mpmath", "jax")
+_LIBRARIES = re.compile(r"(numpy|scipy|mpmath|jax|batchquad\.frontdoor\.solve)\b")
 
 
 def select(args: Sequence[Any], part: slice) -> list[Any]:
@@ -49,7 +49,7 @@ def _advise(error: Exception, like: Array) -> None:
     modules = [
         frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)
     ]
-    if any(module.partition(".")[0] in _LIBRARIES for module in modules):
+    if any(map(_LIBRARIES.match, modules)):
         return
     is_numpy = compat.is_numpy_array(like)
     xp = "np" if is_numpy else "torch" if compat.is_torch_array(like) else "xp"
