@@ -4,6 +4,7 @@ Each allowance is at least twice the worst error measured with XLA on x86-64. Th
 every row against mpmath.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -27,22 +28,22 @@ class Accuracy(NamedTuple):
 ACCURACY = {
     "sqrt": Accuracy(1, 1),
     "rsqrt": Accuracy(3, 3),
-    "cbrt": Accuracy(8, 4),
+    "cbrt": Accuracy(128, 20),
     "pow": Accuracy(4, 4),
-    "exp": Accuracy(3, 3),
+    "exp": Accuracy(3, 5),
     "expm1": Accuracy(8, 8),
     "log": Accuracy(2, 3),
-    "log1p": Accuracy(256, 6),
+    "log1p": Accuracy(288, 6),
     "logistic": Accuracy(6, 6),
     "sin": Accuracy(2, 2),
     "cos": Accuracy(2, 2),
-    "tan": Accuracy(2, 4),
+    "tan": Accuracy(3, 4),
     "asin": Accuracy(4, 4),
     "acos": Accuracy(4, 4),
     "atan": Accuracy(2, 3),
     "atan2": Accuracy(2, 4),
-    "sinh": Accuracy(512, 32),
-    "cosh": Accuracy(512, 32),
+    "sinh": Accuracy(576, 40),
+    "cosh": Accuracy(576, 40),
     "tanh": Accuracy(10, 10),
     "asinh": Accuracy(6, 6),
     "acosh": Accuracy(6, 6),
@@ -51,10 +52,23 @@ ACCURACY = {
     "erfc": Accuracy(1024, 80),
     "sinc": Accuracy(0, 0, absolute=4),
     # The rest have no rule in x, and may be applied to parameters only.
-    "lgamma": Accuracy(32, 16, absolute=64),
+    "lgamma": Accuracy(32, 32, absolute=128),
     "digamma": Accuracy(32, 16, absolute=64),
     "other": Accuracy(4096, 32),
 }
+
+
+def _through_logarithms(*inputs: Array) -> Array:
+    """The result is the exponential of a sum of terms such as a log x and lgamma(a)."""
+    size = sum(jnp.abs(value) for value in inputs)
+    return 256 + 16 * size * jnp.log(2 + size)
+
+
+EXTRA_EPSILONS: dict[str, Callable[..., Array]] = {
+    **dict.fromkeys(("igamma", "igammac", "regularized_incomplete_beta"), _through_logarithms),
+    "erf_inv": lambda u: 1 / (1 - jnp.abs(u)),
+}
+"""Added to "other" for the operations on parameters whose error grows with their inputs."""
 
 EXACT = frozenset({"copy", "rem", "sort", "top_k", "iota", "gather", "dynamic_slice", "nextafter"})
 """Operations on parameters that do not round."""

@@ -8,7 +8,7 @@ from jax import lax
 
 from batchquad.proof import arithmetic, piecewise, ranges
 from batchquad.proof import interval as iv
-from batchquad.proof.accuracy import ACCURACY, EXACT
+from batchquad.proof.accuracy import ACCURACY, EXACT, EXTRA_EPSILONS
 from batchquad.proof.bound import Bound, any_of, broadcast, derived, rearranged
 from batchquad.proof.interval import Interval
 from batchquad.proof.jet import Jet, Series
@@ -65,6 +65,9 @@ def _opaque(step: Step, inputs: Sequence[Bound | None], values: Sequence[Array])
     if step.detail in EXACT:
         return Bound(span, None, iv.width(span), iv.point(jnp.isnan(value)))
     wide = ranges.widen(step.detail if step.detail in ACCURACY else "other", span)
+    if step.detail in EXTRA_EPSILONS:
+        slack = EXTRA_EPSILONS[step.detail](*values) * iv.epsilon(value) * iv.magnitude(wide)
+        wide = Interval(wide.lo - slack, wide.hi + slack)
     span = iv.where(jnp.isinf(value), iv.point(value), wide)
     return Bound(span, None, iv.width(span), iv.point(jnp.isnan(value)))
 

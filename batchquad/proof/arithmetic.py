@@ -62,12 +62,25 @@ def mul(c: Calculus, u: Bound, v: Bound) -> Bound:
     return _may_be_lost(_rounded(c.mul(u.jet, v.jet), carried, u, v), risk)
 
 
+def _as_divisor(v: Bound) -> Bound:
+    """A zero that is really taken, and not just approached, may have either sign."""
+    taken = True if v.tail is None else v.stalls
+    if taken is False:
+        return v
+    (lo, hi), least = v.range, iv.tiny(v.range.lo)
+    lo, hi = jnp.where(taken & (lo == 0), -least, lo), jnp.where(taken & (hi == 0), least, hi)
+    return v._replace(range=Interval(lo, hi))
+
+
 def div(c: Calculus, u: Bound, v: Bound) -> Bound:
+    v = _as_divisor(v)
     jet = c.div(u.jet, v.jet)
     least = iv.mignitude(v.range)
     carried = u.noise / least + iv.magnitude(jet.range) * (v.noise / least)
+    # XLA may compute u * (1 / v), which rounds twice and flushes the reciprocal of a huge v.
+    carried = jnp.where(iv.magnitude(v.range) < 1 / iv.tiny(least), carried, jnp.inf)
     risk = (_unbounded(u) & _unbounded(v)) | (iv.holds_zero(u.range) & iv.holds_zero(v.range))
-    return _may_be_lost(_rounded(jet, carried, u, v), risk)
+    return _may_be_lost(_rounded(jet, carried, u, v, roundings=2), risk)
 
 
 def square(c: Calculus, u: Bound) -> Bound:
@@ -121,6 +134,7 @@ def total(c: Calculus, u: Bound, axes: tuple[int, ...]) -> Bound:
     size = iv.magnitude(u.range)
     noise = summed(u.noise + size * (count * iv.epsilon(size)) + iv.tiny(size))
     flags = Bound(jet.range, undefined=Interval(*map(anywhere, u.undefined)))
+    flags = flags._replace(stalls=anywhere(u.stalls))
     w = derived(jet, noise * (_MARGIN + count * iv.epsilon(size)), [flags])
     return _may_be_lost(w, any_of(anywhere(u.lost), summed(_unbounded(u)) > 1))
 

@@ -27,6 +27,8 @@ class Bound(NamedTuple):
     """Whether the computed value may be NaN though the exact one is not, as inf / inf is."""
     is_open: bool = False
     """True if the ends of the range are never reached, as is so for x inside its piece."""
+    stalls: Array | bool = False
+    """Whether it may keep one value on a part of the piece that no node sees, as max(x, 0) does."""
 
     @property
     def jet(self) -> Jet:
@@ -48,7 +50,12 @@ def derived(jet: Jet, noise: Array | None, inputs: Sequence[Bound]) -> Bound:
     if noise is not None:
         width = jnp.where(noise < width, noise, width)
     undefined = any_undefined(*(u.undefined for u in inputs))
-    return Bound(jet.range, jet.tail, width, undefined, any_of(*(u.lost for u in inputs)))
+    lost, stalls = any_of(*(u.lost for u in inputs)), any_of(*(u.stalls for u in inputs))
+    return Bound(jet.range, jet.tail, width, undefined, lost, stalls=stalls)
+
+
+def stalling(u: Bound, where: Array | bool) -> Bound:
+    return u._replace(stalls=any_of(u.stalls, where))
 
 
 def rearranged(series: Series, move: Callable[..., Array], inputs: Sequence[Bound]) -> Bound:
@@ -68,6 +75,7 @@ def rearranged(series: Series, move: Callable[..., Array], inputs: Sequence[Boun
         0.0 if like[0].dtype == bool else numbers([u.noise for u in inputs]),
         Interval(flags([u.undefined.lo for u in inputs]), flags([u.undefined.hi for u in inputs])),
         flags([u.lost for u in inputs]),
+        stalls=flags([u.stalls for u in inputs]),
     )
 
 

@@ -131,7 +131,8 @@ def _advance(step: Step, inputs: list[Any], values: list[Any]) -> Envelope | Bou
         return _compare(name, sides[0], sides[0] if inputs[0] is inputs[1] else sides[1])
     if name == "is_finite":
         (u,) = elementwise()
-        return Bound(Interval(iv.is_bounded(u.constant) & ~u.undefined, jnp.ones(step.shape, bool)))
+        finite = iv.is_bounded(pw.as_term(u).scale) & ~u.undefined
+        return Bound(Interval(finite, jnp.ones(step.shape, bool)))
     if name == "integer_pow":
         return power_rules.integer_power(*elementwise(), step.detail)  # type: ignore[call-arg]
     if name == "select" and is_float:

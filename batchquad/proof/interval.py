@@ -138,11 +138,14 @@ def subtract(u: Interval, v: Interval) -> Interval:
 
 
 def _keep_sign(w: Interval, u: Interval, v: Interval) -> Interval:
-    """Cut a product or quotient at zero where the signs of `u` and `v` decide its own."""
+    """Cut a product or quotient at zero where the signs of `u` and `v` decide its own.
+
+    Zero times anything stays exactly zero, which the tail of cos(x) exp(-x) needs.
+    """
     u_up, u_down, v_up, v_down = u.lo >= 0, u.hi <= 0, v.lo >= 0, v.hi <= 0
     return Interval(
-        jnp.where((u_up & v_up) | (u_down & v_down), jnp.maximum(w.lo, 0), w.lo),
-        jnp.where((u_up & v_down) | (u_down & v_up), jnp.minimum(w.hi, 0), w.hi),
+        jnp.where((u_up | v_down) & (u_down | v_up), jnp.maximum(w.lo, 0), w.lo),
+        jnp.where((u_up | v_up) & (u_down | v_down), jnp.minimum(w.hi, 0), w.hi),
     )
 
 
@@ -175,20 +178,6 @@ def reciprocal(u: Interval) -> Interval:
 
 def divide(u: Interval, v: Interval) -> Interval:
     return multiply(u, reciprocal(v))
-
-
-def integer_power(u: Interval, exponent: int) -> Interval:
-    """By repeated squaring, as JAX computes it."""
-    if exponent < 0:
-        return reciprocal(integer_power(u, -exponent))
-    if exponent == 1:
-        return u
-    if exponent % 2 == 0:
-        return integer_power(square(u), exponent // 2)
-    even = integer_power(u, exponent - 1)
-    # An odd power rises, so each end comes from the same end of `u`.
-    lo, hi = (multiply(point(end), even) for end in u)
-    return Interval(lo.lo, hi.hi)
 
 
 def total(u: Interval, axes: tuple[int, ...]) -> Interval:
@@ -242,4 +231,5 @@ def tight_divide(u: Interval, v: Interval) -> Interval:
     """As `divide`, but a point when two points have a quotient that is plainly exact."""
     value = lax.optimization_barrier(u.lo / v.lo)
     exact = _is_short(value) & _is_short(v.lo) & (value * v.lo == u.lo)
+    exact &= u.lo * lax.optimization_barrier(1 / v.lo) == value  # XLA may compute it this way.
     return _where_exact(exact, value, u, v, divide(u, v))

@@ -71,7 +71,9 @@ class Majorant:
 
     def chain(self, u: Jet, derivative: Jet) -> Array:
         size = iv.magnitude(derivative.range)
-        return _above(u.tail * (size if derivative.tail is None else size + derivative.tail))
+        if derivative.tail is None:  # Zero times a function is smooth, whatever the function.
+            return jnp.where(size == 0, 0, _above(u.tail * size))
+        return _above(u.tail * (size + derivative.tail))
 
     def exp(self, u: Jet, value: Interval) -> Array:
         return _grown(u.tail, u.range.hi)

@@ -13,7 +13,15 @@ from jax import lax
 
 from batchquad.proof import arithmetic
 from batchquad.proof import interval as iv
-from batchquad.proof.bound import Bound, any_of, any_undefined, broadcast, derived, rearranged
+from batchquad.proof.bound import (
+    Bound,
+    any_of,
+    any_undefined,
+    broadcast,
+    derived,
+    rearranged,
+    stalling,
+)
 from batchquad.proof.interval import Interval
 from batchquad.proof.jet import Jet
 from batchquad.proof.smooth import Calculus
@@ -94,7 +102,8 @@ def select(c: Calculus, predicate: Bound, if_false: Bound, if_true: Bound, varie
     undefined = Interval(
         both(u.undefined.lo, v.undefined.lo), either(u.undefined.hi, v.undefined.hi)
     )
-    return Bound(value, tail, noise, undefined, either(u.lost, v.lost))
+    stalls = any_of(~decided, either(u.stalls, v.stalls))
+    return Bound(value, tail, noise, undefined, either(u.lost, v.lost), stalls=stalls)
 
 
 def max_(c: Calculus, u: Bound, v: Bound) -> Bound:
@@ -105,7 +114,7 @@ def max_(c: Calculus, u: Bound, v: Bound) -> Bound:
         tail = c.series.where(first, u.tail, v.tail, value.lo)
         tail = c.series.smooth_where(first | second, tail, value.lo)
     noise = jnp.maximum(jnp.where(second & ~first, 0, u.noise), jnp.where(first, 0, v.noise))
-    return derived(Jet(value, tail), noise, (u, v))
+    return stalling(derived(Jet(value, tail), noise, (u, v)), ~(first | second))
 
 
 def min_(c: Calculus, u: Bound, v: Bound) -> Bound:
@@ -113,19 +122,20 @@ def min_(c: Calculus, u: Bound, v: Bound) -> Bound:
 
 
 def abs_(c: Calculus, u: Bound) -> Bound:
-    return max_(c, u, arithmetic.neg(c, u))._replace(range=iv.absolute(u.range))
+    return max_(c, u, arithmetic.neg(c, u))._replace(range=iv.absolute(u.range), stalls=u.stalls)
 
 
 def steps(c: Calculus, value: Interval, varies: bool, *inputs: Bound) -> Bound:
     """A function that is constant between its jumps."""
-    tail = c.series.smooth_where(value.lo == value.hi, None, value.lo) if varies else None
-    return derived(Jet(value, tail), None, inputs)
+    decided = value.lo == value.hi
+    tail = c.series.smooth_where(decided, None, value.lo) if varies else None
+    return stalling(derived(Jet(value, tail), None, inputs), ~decided)
 
 
 def floor(c: Calculus, u: Bound) -> Bound:
     lo, hi = jnp.floor(u.range.lo), jnp.floor(u.range.hi)
     if u.is_open:
-        hi = jnp.where((hi == u.range.hi) & (hi - 1 >= lo), hi - 1, hi)
+        hi = jnp.where((hi == u.range.hi) & (jnp.abs(hi) < 1 / iv.epsilon(hi)), hi - 1, hi)
     return steps(c, Interval(lo, hi), u.tail is not None, u)
 
 
@@ -190,7 +200,7 @@ def lookup(c: Calculus, table: Bound, index: Bound) -> Bound:
     decided = index.range.lo == index.range.hi
     tail = None if index.tail is None else c.series.smooth_where(decided, None, index.range.lo)
     doubt = Bound(index.range, undefined=Interval(False, any_of(index.undefined.hi, index.lost)))
-    return derived(Jet(entries.range, tail), None, (entries, doubt))
+    return stalling(derived(Jet(entries.range, tail), None, (entries, doubt)), ~decided)
 
 
 def _segment(c: Calculus, u: Bound, knots: Bound, heights: Bound, place: Array) -> Bound:
@@ -206,8 +216,17 @@ def _segment(c: Calculus, u: Bound, knots: Bound, heights: Bound, place: Array) 
     return select(c, flat, line, start, u.tail is not None)
 
 
+def _places(c: Calculus, u: Bound, knots: Bound) -> Interval:
+    """How many knots u has passed. On the last knot, `jnp.interp` still uses the last line."""
+    inner = knots.range.lo.size - 1
+    beyond = lt(c, rearranged(c.series, lambda array: array[inner], [knots]), u).range
+    passed = search(c, knots, u, "right").range
+    ends = zip(beyond, passed, strict=True)
+    return Interval(*(jnp.where(far, count, jnp.minimum(count, inner)) for far, count in ends))
+
+
 def interp(c: Calculus, u: Bound, knots: Bound, heights: Bound) -> Bound:
-    first, last = search(c, knots, u, "right").range
+    first, last = _places(c, u, knots)
     head, foot = (_segment(c, u, knots, heights, place) for place in (first, last))
     decided = first == last
     lines = iv.hull(iv.hull(head.range, foot.range), _span(heights, first, last - 1).range)
@@ -217,7 +236,7 @@ def interp(c: Calculus, u: Bound, knots: Bound, heights: Bound) -> Bound:
     between = Interval(corners.range.lo - slack, corners.range.hi + slack)
     value = iv.intersect(iv.where(decided, head.range, lines), between)
     tail = None if u.tail is None else c.series.smooth_where(decided, head.tail, first)
-    unsorted = Bound(value, undefined=Interval(False, _is_unsorted(knots)))
+    unsorted = Bound(value, undefined=Interval(False, _is_unsorted(knots)), stalls=~decided)
     return derived(
         Jet(value, tail), jnp.where(decided, head.noise, jnp.inf), (u, corners, unsorted)
     )

@@ -102,6 +102,7 @@ def _inverse(u: Jet) -> Jet:
 
 
 def reciprocal(u: Envelope) -> Envelope:
+    u = u._replace(undefined=u.undefined | pw.vanishes(pw.as_term(u)))
     near = _mean_value(_inverse, 1 / u.centre, u)
     return _power(_inverse, iv.constant(-1, u.centre), near, u) if u.term else near
 

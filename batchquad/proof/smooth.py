@@ -63,16 +63,6 @@ class Calculus:
             return Jet(iv.tight_divide(u.range, v.range), None)
         return self.mul(u, self.reciprocal(v))
 
-    def integer_pow(self, u: Jet, exponent: int) -> Jet:
-        if exponent < 0:
-            value = iv.integer_power(u.range, exponent)
-            return Jet(value, self.integer_pow(self.reciprocal(u), -exponent).tail)
-        if exponent == 1:
-            return u
-        if exponent % 2 == 0:
-            return self.integer_pow(self.square(u), exponent // 2)
-        return self.mul(u, self.integer_pow(u, exponent - 1))
-
     def pow(self, u: Jet, v: Jet) -> Jet:
         value = ranges.power(u.range, v.range)
         if v.tail is not None:
