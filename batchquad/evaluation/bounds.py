@@ -78,7 +78,15 @@ def judge_samples(scheme: Scheme, sums: Sums, lo: Array, hi: Array) -> tuple[Arr
     excess = xp.maximum(sums.most, -sums.least) - noise
     scale = CAUTION * scheme.constant * float(scheme.stencils[1].max())
     guess = xp.where(excess < 0, xp.zeros_like(excess), excess) * (scale * width)
+    spread = sums.highest - sums.lowest
+    guess = xp.where(tested | (2 * spread < largest), guess, guess + width * spread)
     return agree & tested & scheme.tests_sign, guess
+
+
+def is_spike(bracket: Bracket, sums: Sums, width: Array) -> Array:
+    """Whether one value outweighs the rest, as one does that was moved off a singular end."""
+    xp = array_namespace(width)
+    return bracket.error > xp.maximum(0.25 * xp.abs(bracket.value), 1e-6 * width * size(sums))
 
 
 def padded(bracket: Bracket) -> Bracket:

@@ -6,6 +6,7 @@ Four shallow samples fit it. Deeper ones witness that it goes on holding, or tha
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from array_api_compat import array_namespace
@@ -33,21 +34,42 @@ def _distances(end: Array, reach: Array) -> Array:
     return reach * xp.exp(xp.where(infinite, depths, -depths))
 
 
-def _fit(m: Array, depths: Array) -> tuple[Array, Array, Array]:
-    """m0 and s, and how far other choices of samples move m0 / s. No fit gives m0 = 0."""
+class _Law(NamedTuple):
+    """m = height exp(-rate d + bend exp(-d)): a power of t, times a smooth factor to first order."""
+
+    height: Array
+    rate: Array
+    bend: Array
+
+    def at(self, depths: Array) -> Array:
+        xp = array_namespace(depths)
+        return self.height * xp.exp(self.bend * xp.exp(-depths) - self.rate * depths)
+
+    @property
+    def area(self) -> Array:
+        rate, bend = self.rate, self.bend
+        return self.height * (1 / rate + bend / (rate + 1) + 0.5 * bend * bend / (rate + 2))
+
+
+def _fit(m: Array, depths: Array) -> tuple[_Law, Array]:
+    """The law, and how far another choice of samples moves its area. No fit gives height 0."""
     xp = array_namespace(m)
-    near, far = m[: FITTED - 1, ...], m[1:FITTED, ...]
-    rates = xp.log(near / far) / (depths[1:FITTED, ...] - depths[: FITTED - 1, ...])
-    heights = near * xp.exp(rates * depths[: FITTED - 1, ...])
-    areas = heights / rates
-    rate, zero = rates[-1, ...], xp.zeros_like(m[0, ...])
-    spread = xp.sum(xp.abs(areas[1:, ...] - areas[:-1, ...]), axis=0) * (1 + 1 / rate)
-    fits = xp.all(rates > 0, axis=0) & (spread < 0.5 * xp.abs(areas[-1, ...]))
-    return (
-        xp.where(fits, heights[-1, ...], zero),
-        xp.where(fits, rate, zero + 1),
-        xp.where(fits, spread, zero),
+    m, depths = m[:FITTED, ...], depths[:FITTED, ...]
+    near, gaps = xp.exp(-depths), depths[1:, ...] - depths[:-1, ...]
+    falls, closings = (
+        xp.log(m[:-1, ...] / m[1:, ...]) / gaps,
+        (near[:-1, ...] - near[1:, ...]) / gaps,
     )
+    bends = (falls[:-1, ...] - falls[1:, ...]) / (closings[:-1, ...] - closings[1:, ...])
+    rates = falls[1:, ...] - bends * closings[1:, ...]
+    heights = m[2:, ...] * xp.exp(rates * depths[2:, ...] - bends * near[2:, ...])
+    first, second = (_Law(heights[n, ...], rates[n, ...], bends[n, ...]) for n in (0, 1))
+    spread = xp.abs(first.area - second.area) + xp.abs(second.height * second.bend**3)
+    fits = xp.all(rates > 0, axis=0) & (spread < 0.25 * xp.abs(second.area))
+    law = _Law(
+        *(xp.where(fits, part, none) for part, none in zip(second, (0.0, 1.0, 0.0), strict=True))
+    )
+    return law, xp.where(fits, spread, 0.0)
 
 
 def _dies_away(m: Array, depths: Array, logs: Array, usable: Array, rate: Array) -> Array:
@@ -62,9 +84,12 @@ def _dies_away(m: Array, depths: Array, logs: Array, usable: Array, rate: Array)
     return dies
 
 
-def guess_end(sampler: Sampler, end: Array, other: Array, strict: Array) -> tuple[Array, Array]:
-    """The integral between `end` and `other`, and its error, which is infinite if it cannot tell.
+def guess_end(
+    sampler: Sampler, end: Array, other: Array, strict: Array
+) -> tuple[Array, Array, Array]:
+    """The integral between `end` and `other`, its error, and whether m fails to die away.
 
+    The error is infinite if the samples cannot tell.
     Samples so deep that f has probably overflowed or cancelled to 0/0 may be non-finite,
     except that a NaN is never forgiven where `strict`.
     """
@@ -82,8 +107,8 @@ def guess_end(sampler: Sampler, end: Array, other: Array, strict: Array) -> tupl
     usable = xp.isfinite(m) & placed[:, None, :]
     deep = xp.where(infinite, depths > -math.log(eps), t < 8 * eps)
     forgiven = (xp.isinf(m) & ~infinite) | (deep & ~strict)
-    height, rate, spread = _fit(m, depths)
-    model = height * xp.exp(-rate * depths)
+    law, spread = _fit(m, depths)
+    model = law.at(depths)
     # f cannot know its distance from a finite end to better than a step.
     blur = xp.where(infinite, xp.zeros_like(end), 4 * eps * xp.abs(end)) / t
     misfit = xp.abs(m - model) - blur * xp.abs(model)
@@ -93,6 +118,5 @@ def guess_end(sampler: Sampler, end: Array, other: Array, strict: Array) -> tupl
     unexplained = xp.sum(xp.maximum(misfit[1:, ...], misfit[:-1, ...]) * gaps, axis=0)
 
     sound = xp.all(usable[: FITTED + 1, ...], axis=0) & xp.all(usable | forgiven, axis=0)
-    sound = sound & _dies_away(m, depths, logs, usable, rate)
-    error = 4 * (spread + unexplained)
-    return height / rate, xp.where(sound, error, xp.full_like(error, math.inf))
+    dies = _dies_away(m, depths, logs, usable, law.rate)
+    return law.area, xp.where(sound & dies, 4 * (spread + unexplained), math.inf), sound & ~dies

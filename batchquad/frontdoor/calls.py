@@ -17,7 +17,7 @@ from batchquad.frontdoor.libraries import complex_dtype
 from batchquad.frontdoor.options import Options, enclosing_rtol
 from batchquad.refinement.blocks import Block, Driver, each
 from batchquad.refinement.once import SameKindSums
-from batchquad.refinement.stepper import Goal
+from batchquad.refinement.tally import Goal
 from batchquad.refinement.walk import Limits
 from batchquad.result import Array, Enclosure
 from batchquad.rules import SameKind

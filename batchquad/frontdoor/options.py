@@ -10,7 +10,7 @@ import numpy as np
 
 from batchquad.evaluation import scheme as schemes
 from batchquad.evaluation.scheme import Scheme
-from batchquad.refinement.stepper import Goal
+from batchquad.refinement.tally import Goal
 from batchquad.rules import Pair, Rule, gauss_lobatto, same_kind
 
 CHECKS = ("auto", "proof", "samples", "assume")

@@ -43,14 +43,13 @@ def _prepare(f: Callable[..., Any], inputs: Inputs, options: Options) -> tuple[M
         return eager.prepare(f, inputs, options, None)
     try:
         call = staged.stage(f, inputs, options)
-    except jax.errors.TracerArrayConversionError as error:
-        in_jax = staged.has_tracers(inputs.arrays) or options.backend == "jax"
-        if in_jax or options.check == "proof":
-            raise TypeError(
-                "f calls NumPy or SciPy on x or a parameter, which JAX cannot trace. "
-                "Use jax.numpy and jax.scipy (jnp.exp for np.exp)"
-                + ("." if in_jax else ", or check='samples'.")
-            ) from error
+    except staged.CallsNumPyError:
+        if (
+            staged.has_tracers(inputs.arrays)
+            or options.backend == "jax"
+            or options.check == "proof"
+        ):
+            raise
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             "f uses a Python `if`, `and`, `or`, `min` or `max` on x or a parameter. Write "

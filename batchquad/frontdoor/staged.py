@@ -1,8 +1,7 @@
 """The JAX backend: trace f, choose the method, and bind the primitive."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import array_api_compat as compat
@@ -18,7 +17,11 @@ from batchquad.frontdoor.solution import Solution
 from batchquad.frontdoor.task import Task, are_finite, integral_of, unpack
 from batchquad.result import Array, Enclosure
 from batchquad.tracing.jaxpr import Tracer, is_tracing
-from batchquad.tracing.traced import trace
+from batchquad.tracing.traced import Traced, trace
+
+
+class CallsNumPyError(TypeError):
+    """f cannot be traced, but NumPy could run it."""
 
 
 class Staged(NamedTuple):
@@ -36,13 +39,30 @@ def has_tracers(values: Sequence[Any]) -> bool:
     return is_tracing() or any(isinstance(value, Tracer) for value in values)
 
 
-@contextmanager
-def _inside(rtol: float) -> Iterator[None]:
-    token = enclosing_rtol.set(rtol)
-    try:
-        yield
-    finally:
-        enclosing_rtol.reset(token)
+def _trace(
+    f: Callable[..., Any], x: Any, args: Sequence[Any], rtol: float
+) -> tuple[Traced, list[Array]]:
+    failures: list[TypeError] = []
+
+    def guarded(*inputs: Array) -> Any:
+        # An error that passes through JAX costs milliseconds of traceback filtering.
+        token = enclosing_rtol.set(rtol)
+        try:
+            return f(*inputs)
+        except (jax.errors.TracerArrayConversionError, CallsNumPyError) as error:
+            failures.append(error)
+            return 0.0
+        finally:
+            enclosing_rtol.reset(token)
+
+    traced = trace(guarded, x, args)
+    if failures:
+        raise CallsNumPyError(
+            "f calls NumPy or SciPy on x or a parameter, which JAX cannot trace. Use jax.numpy and "
+            "jax.scipy (jnp.exp for np.exp). Outside jit, vmap and grad, check='samples' with no "
+            "backend takes f as it is."
+        ) from failures[0]
+    return traced
 
 
 def _cast(value: Any, dtype: str, is_limit: bool) -> Array:
@@ -71,8 +91,7 @@ def _stage(f: Callable[..., Any], inputs: Inputs, options: Options, dtype: str) 
     first_arg, goal = 2 + len(inputs.points), options.goal(dtype)
     cast = [_cast(value, dtype, index < first_arg) for index, value in enumerate(inputs.values)]
     types = [jax.ShapeDtypeStruct((), array.dtype) for array in cast]
-    with _inside(goal.rtol):
-        traced, consts = trace(f, types[0], types[first_arg:])
+    traced, consts = _trace(f, types[0], types[first_arg:], goal.rtol)
     work = integral_of(traced, options, dtype, len(inputs.points))
     arrays, batched = zip(*(_broadcast(array, inputs.shape) for array in cast), strict=True)
     batched += (False,) * len(consts)

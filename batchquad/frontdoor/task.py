@@ -20,7 +20,8 @@ from batchquad.refinement.boundary import Boundary
 from batchquad.refinement.integral import Build, Integral
 from batchquad.refinement.jumps import Jumps
 from batchquad.refinement.once import SameKindSums
-from batchquad.refinement.stepper import DEFERRED, Goal
+from batchquad.refinement.stepper import DEFERRED
+from batchquad.refinement.tally import Goal
 from batchquad.result import Array, Enclosure, Guarantee
 from batchquad.rules import SameKind
 from batchquad.tracing.jaxpr import Tracer

@@ -16,11 +16,13 @@ from batchquad.evaluation.calling.forms import Values, is_swept
 from batchquad.evaluation.calling.vectorize import Vectorized
 from batchquad.evaluation.scheme import Scheme
 from batchquad.evaluation.sums import as_array, place
-from batchquad.refinement import once, stepper
+from batchquad.refinement import once, passes, stepper
 from batchquad.refinement.glance import MAX_NODES, glance
 from batchquad.refinement.once import SameKindSums
+from batchquad.refinement.passes import History
 from batchquad.refinement.sampled import SampledAssessor
-from batchquad.refinement.stepper import Goal, Outcome, Pass, Setup
+from batchquad.refinement.stepper import Pass
+from batchquad.refinement.tally import Goal, Setup, tolerance
 from batchquad.refinement.verdict import Verdict
 from batchquad.refinement.walk import REGULAR, Limits, Walk
 from batchquad.result import Array, Enclosure, Guarantee
@@ -119,7 +121,7 @@ class Driver:
         if samples[1] is not None:
             return self._walk(*_spread((block, flipped, samples), length))
         found, usable = glance(self.scheme, self.assume, samples[0], a, b, flipped)
-        allowed = stepper.tolerance(found.estimate, self.goal, self.setup)
+        allowed = tolerance(found.estimate, self.goal, self.setup)
         met = xp.all(usable & (found.error <= allowed), axis=0)
         if xp.all(met):
             return found
@@ -140,24 +142,25 @@ class Driver:
 
     def _walk(self, block: Block, flipped: Array, samples: Values | None) -> Enclosure:
         """`samples`, if there are any, are those of the whole range, which is the first piece."""
-        state, best = stepper.begin(block.limits, self.f.components, self.goal, self.setup)
+        history = passes.no_history(block.limits, self.f.components)
+        state = passes.begin(history, block.limits, self.goal, self.setup)
         if samples is not None:
             assessor = SampledAssessor(self.scheme, lambda x: samples, self.assume)
             verdict = assessor.regular(block.limits.a, block.limits.b)
             state = stepper.advance(state, verdict, block.limits, self.goal, self.setup)
-        outcome, evaluations = self._passes((block, state, best))
-        return stepper.report(outcome, evaluations, flipped)
+        return self._passes(block, state, history).report(flipped)
 
-    def _passes(self, tree: tuple[Block, Pass, Outcome]) -> tuple[Outcome, Array]:
-        block, state, best = tree
-        state = self._finish_pass(block, state)
-        best, following, again = stepper.conclude(state, best, block.limits, self.goal, self.setup)
-        return _either(
-            again,
-            ((block, following, best), (best, state.evaluations)),
-            lambda part: self._passes(part[0]),
-            lambda part: part[1],
+    def _passes(self, block: Block, state: Pass, past: History) -> History:
+        def repeat(part: tuple[Block, History]) -> History:
+            block, past = part
+            return self._passes(
+                block, passes.begin(past, block.limits, self.goal, self.setup), past
+            )
+
+        history, again = passes.conclude(
+            self._finish_pass(block, state), past, self.goal, self.setup
         )
+        return _either(again, (block, history), repeat, lambda part: part[1])
 
     def _finish_pass(self, block: Block, state: Pass) -> Pass:
         xp = array_namespace(state.over)

@@ -20,7 +20,7 @@ from batchquad.refinement.once import SameKindSums
 from batchquad.refinement.once_proven import apply_with_proof
 from batchquad.refinement.proven import ProvenAssessor
 from batchquad.refinement.sampled import SampledAssessor
-from batchquad.refinement.stepper import Goal, Setup
+from batchquad.refinement.tally import Goal, Setup
 from batchquad.refinement.verdict import Assessor
 from batchquad.result import Array, Enclosure, Guarantee
 from batchquad.rules import Pair

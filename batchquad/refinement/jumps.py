@@ -25,7 +25,7 @@ from batchquad.proof.interval import Interval
 from batchquad.refinement.batch import Batch, in_blocks
 from batchquad.refinement.integral import Build, block_size
 from batchquad.refinement.proven import times_width, within
-from batchquad.refinement.stepper import Goal
+from batchquad.refinement.tally import Goal
 from batchquad.result import Array, Enclosure, Guarantee, Status
 from batchquad.tracing.partials import jacobian, velocities
 from batchquad.tracing.switches import Switches

@@ -16,11 +16,13 @@ from jax import lax
 
 from batchquad.proof import interval as iv
 from batchquad.refinement import mesh as meshes
-from batchquad.refinement import stepper
+from batchquad.refinement import passes, stepper
 from batchquad.refinement.batch import Batch, in_blocks
 from batchquad.refinement.cells import Cells, group
 from batchquad.refinement.mesh import Mesh
-from batchquad.refinement.stepper import Goal, Outcome, Pass, Setup
+from batchquad.refinement.passes import History
+from batchquad.refinement.stepper import Pass
+from batchquad.refinement.tally import Goal, Setup
 from batchquad.refinement.verdict import Assessor, Verdict
 from batchquad.refinement.walk import REGULAR, Limits
 from batchquad.result import Array, Enclosure
@@ -43,7 +45,7 @@ class _Lanes(NamedTuple):
     """Each lane's place in the queue; beyond its end if the lane is idle."""
     fresh: Array
     state: Pass
-    best: Outcome
+    history: History
     issued: Array
     results: Enclosure
     mesh: Mesh | None
@@ -105,19 +107,18 @@ class Refiner:
         return rounds[1].results
 
     def _load(
-        self, held: Batch, spent: Array, cells: Cells | None, planning: Array | bool
+        self, held: Batch, cells: Cells | None, planning: Array | bool
     ) -> tuple[Limits, Goal, Assessor]:
         """What the lanes work on: the integrals `held`, or the cells when planning."""
-        goal = self.goal._replace(max_evals=self.goal.max_evals - spent)
         if cells is None:
-            return held.limits, goal, self.assessor_for(held.operands)
+            return held.limits, self.goal, self.assessor_for(held.operands)
         centres, hulls = list(held.operands), list(held.operands)
         for place, hull in enumerate(cells.hulls):
             if hull is not None:
                 centre = jnp.where(planning, 0.5 * hull.lo + 0.5 * hull.hi, centres[place])
                 hull = iv.where(planning, hull, iv.given(centres[place]))
                 centres[place], hulls[place] = together((centre, hull))
-        goal = _where(planning, meshes.goal_for_cells(self.goal, self.setup), goal)
+        goal = _where(planning, meshes.goal_for_cells(self.goal, self.setup), self.goal)
         return _where(planning, cells.limits, held.limits), goal, self.assessor_for(centres, hulls)
 
     def _assess(self, assessor: Assessor, state: Pass) -> Verdict:
@@ -133,55 +134,61 @@ class Refiner:
 
         return lax.cond(jnp.any(probing), with_probes, lambda: verdict)
 
+    def _walk(
+        self, state: Pass, mesh: Mesh | None, work: tuple[Limits, Goal, Assessor], patience: Array
+    ) -> tuple[Pass, Mesh | None]:
+        """Steps until no more than `patience` lanes are still walking."""
+        limits, goal, assessor = work
+
+        def step(carry: tuple[Pass, Mesh | None]) -> tuple[Pass, Mesh | None]:
+            before, mesh = carry
+            verdict = self._assess(assessor, before)
+            after = together(stepper.advance(before, verdict, limits, goal, self.setup))
+            if mesh is not None:
+                mesh = meshes.record(mesh, before, after, verdict.bracket, self.setup.proves)
+            return after, mesh
+
+        def crowded(carry: tuple[Pass, Mesh | None]) -> Array:
+            return jnp.sum(~carry[0].over, dtype=jnp.int32) > patience
+
+        return lax.while_loop(crowded, step, (state, mesh))
+
     def _work_through(
         self, queue: _Queue, batch: Batch, cells: Cells | None, planning: Array | bool
     ) -> _Queue:
         lanes, setup = min(self.lanes, batch.size), self.setup
+        blank = Limits(*[jnp.zeros(lanes, batch.a.dtype)] * 2, ())
+        new = passes.no_history(blank, self.components)
 
         def turn(now: _Lanes) -> _Lanes:
             busy = now.ticket < queue.length
             rows = now.ticket if queue.rows is None else _gather(now.ticket, queue.rows)
             held = batch.select(partial(_gather, rows), lanes)
+            limits, goal, assessor = self._load(held, cells, planning)
             spent = 0 if cells is None else _gather(rows, now.results.evaluations)[:, 0]
-            limits, goal, assessor = self._load(held, spent, cells, planning)
-            new = stepper.begin(limits, self.components, goal, setup)
-            state, best = _where(now.fresh, new, (now.state, now.best))
-            state = state._replace(over=state.over | ~busy)
-            state, best, limits = together((state, best, limits))
-
-            def step(carry: tuple[Pass, Mesh | None]) -> tuple[Pass, Mesh | None]:
-                before, mesh = carry
-                verdict = self._assess(assessor, before)
-                after = together(stepper.advance(before, verdict, limits, goal, setup))
-                return after, mesh and meshes.record(
-                    mesh, before, after, verdict.bracket, setup.proves
-                )
+            past = _where(now.fresh, new._replace(evaluations=new.evaluations + spent), now.history)
+            state = _where(now.state.over, passes.begin(past, limits, goal, setup), now.state)
+            state, past, limits = together((state._replace(over=state.over | ~busy), past, limits))
 
             # Refilling costs about a step, so it waits until a share of the lanes are free.
             patience = jnp.where(now.issued < queue.length, lanes - max(lanes // 4, 1), 0)
-            state, mesh = lax.while_loop(
-                lambda carry: jnp.sum(~carry[0].over, dtype=jnp.int32) > patience,
-                step,
-                (state, now.mesh),
-            )
+            state, mesh = self._walk(state, now.mesh, (limits, goal, assessor), patience)
 
-            outcome, next_pass, again = stepper.conclude(state, best, limits, goal, setup)
+            history, again = passes.conclude(state, past, goal, setup)
             done = busy & state.over & (planning | ~again)
-            found = stepper.report(outcome, state.evaluations + spent, held.flipped)
-            state, best = _where(state.over, (next_pass, outcome), (state, best))
             rows = jnp.where(done & jnp.logical_not(planning), rows, batch.size)
-            state, best, found, done, rows = together((state, best, found, done, rows))
+            found, history = history.report(held.flipped), _where(state.over, history, past)
+            history, found, done, rows = together((history, found, done, rows))
             results = jax.tree.map(
                 lambda field, values: field.at[rows].set(values.T, mode="drop"), now.results, found
             )
             tickets = now.issued + jnp.cumsum(done, dtype=jnp.int32)
             ticket = jnp.where(done, tickets - 1, now.ticket)
-            return _Lanes(ticket, done, state, best, tickets[-1], results, mesh)
+            return _Lanes(ticket, done, state, history, tickets[-1], results, mesh)
 
-        blank = Limits(*[jnp.zeros(lanes, batch.a.dtype)] * 2, ())
-        shapes = jax.eval_shape(lambda: stepper.begin(blank, self.components, self.goal, setup))
-        state, best = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
+        shapes = jax.eval_shape(lambda: passes.begin(new, blank, self.goal, setup))
+        over = jax.tree.map(lambda like: jnp.ones(like.shape, like.dtype), shapes)
         ticket, fresh = jnp.arange(lanes, dtype=jnp.int32), jnp.ones(lanes, bool)
-        start = _Lanes(ticket, fresh, state, best, jnp.int32(lanes), queue.results, queue.mesh)
+        start = _Lanes(ticket, fresh, over, new, jnp.int32(lanes), queue.results, queue.mesh)
         end = lax.while_loop(lambda now: jnp.any(now.ticket < queue.length), turn, start)
         return queue._replace(results=end.results, mesh=end.mesh)

@@ -18,7 +18,8 @@ from batchquad.evaluation.ends import SAMPLES
 from batchquad.evaluation.sums import epsilon, tiny
 from batchquad.refinement.batch import Batch
 from batchquad.refinement.proven import ProvenAssessor, is_resolved
-from batchquad.refinement.stepper import Goal, Pass, Setup, tolerance
+from batchquad.refinement.stepper import Pass
+from batchquad.refinement.tally import Goal, Setup, tolerance
 from batchquad.refinement.verdict import Assessor, Verdict
 from batchquad.refinement.walk import REGULAR
 from batchquad.result import Array, Enclosure, Guarantee, Status
@@ -67,7 +68,7 @@ def record(mesh: Mesh, before: Pass, after: Pass, bracket: Bracket, proves: bool
     start, stop = (jnp.where(probed, *ends) for ends in zip(walk.probed, walk.piece, strict=True))
     left_out = ~before.over & ~taken & (after.over | (after.walk.start != walk.start))
     unproven = jnp.any(after.tally.guarantee != int(Guarantee.PROVEN), axis=0) & proves
-    failed = jnp.any(after.tally.fault != int(Status.OK), axis=0) | after.starved
+    failed = jnp.any(after.fault != int(Status.OK), axis=0) | after.starved
     count = jnp.where(left_out | unproven | failed, MAX_PIECES + 1, mesh.count + taken)
     row = jnp.where(taken, mesh.count, MAX_PIECES)
     start, stop, probed, row, count = together((start, stop, probed, row, count))
@@ -121,7 +122,7 @@ def evaluate(
     """Results [block, component] on the cells' meshes, and which integrals they do not settle."""
     assessor, (a, b, _) = assessor_for(block.operands), block.limits
     count = mesh.count.at[cell].get(mode="fill", fill_value=MAX_PIECES + 1)
-    shared = count <= MAX_PIECES
+    shared = (count <= MAX_PIECES) & (a <= b)  # A NaN limit leaves its cell without pieces.
     count, eps = jnp.where(shared, count, 0), epsilon(a)
 
     def add_piece(row: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -11,6 +11,7 @@ from batchquad.evaluation.bounds import (
     codes,
     definite_bracket,
     enclosure,
+    is_spike,
     judge_samples,
     sampled_rounding,
 )
@@ -57,6 +58,8 @@ def apply_by_samples(
     sums = sample(scheme, sampler, lo, hi, test=not assume, inside=inside, fold=fold)
     slack = sampled_rounding(scheme, sums, lo, hi)
     bracket, backed = definite_bracket(scheme, sums, hi - lo, slack), sums.doubt == 0
+    if inside:
+        backed = backed & ~is_spike(bracket, sums, hi - lo)
     if not assume:
         agree, guess = judge_samples(scheme, sums, lo, hi)
         error = xp.maximum(bracket.error, guess + slack)

@@ -117,8 +117,8 @@ class ProvenAssessor:
         proven = iv.is_bounded(piece.integral)
         bracket = within(jnp.full_like(piece.integral.lo, jnp.nan), piece.integral)
         guessing = may_guess & ~proven & ~piece.diverges
-        unknown = jnp.zeros_like(bracket.value), jnp.full_like(bracket.value, jnp.inf)
-        value, error = lax.cond(
+        unknown = bracket.value, bracket.value, jnp.zeros_like(proven)
+        value, error, persists = lax.cond(
             jnp.any(guessing),
             lambda: guess_end(self.sampler, end, other, piece.undefined),
             lambda: unknown,
@@ -128,5 +128,5 @@ class ProvenAssessor:
         return probe_verdict(
             Bracket(*(jnp.where(proven, a, b) for a, b in zip(bracket, guess, strict=True))),
             choose(proven, Guarantee.PROVEN, Guarantee.ESTIMATED),
-            choose(piece.diverges, Status.DIVERGENT, Status.OK),
+            choose(piece.diverges | (guessing & persists), Status.DIVERGENT, Status.OK),
         )

@@ -9,6 +9,7 @@ from batchquad.evaluation.bounds import (
     choose,
     codes,
     definite_bracket,
+    is_spike,
     judge_samples,
     sampled_rounding,
     size,
@@ -43,7 +44,7 @@ class SampledAssessor:
         )
         noise = sampled_rounding(scheme, sums, lo, hi)
         value, below, above = definite_bracket(scheme, sums, hi - lo, 0.0)
-        backed = sums.doubt == 0
+        backed = (sums.doubt == 0) & ~is_spike(Bracket(value, below, above), sums, hi - lo)
         if not self.assume:
             agree, guess = judge_samples(scheme, sums, lo, hi)
             # Samples can agree by chance, so the bounds make room for the guess as well.
@@ -63,6 +64,10 @@ class SampledAssessor:
 
     def probe(self, end: Array, other: Array, may_guess: Array) -> Verdict:
         xp = array_namespace(end)
-        value, error = guess_end(self.sampler, end, other, xp.zeros_like(may_guess))
+        value, error, persists = guess_end(self.sampler, end, other, xp.zeros_like(may_guess))
         bracket = Bracket(value, error, error)
-        return probe_verdict(bracket, codes(Guarantee.ESTIMATED, value), codes(Status.OK, value))
+        return probe_verdict(
+            bracket,
+            codes(Guarantee.ESTIMATED, value),
+            choose(persists & may_guess, Status.DIVERGENT, Status.OK),
+        )

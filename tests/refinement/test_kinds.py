@@ -1,0 +1,101 @@
+"""Singular, complex, array-valued and nested integrals."""
+
+import cmath
+import math
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from scipy import special
+
+import batchquad as bq
+
+INF = np.inf
+ESTIMATED, CONDITIONAL, PROVEN = bq.Guarantee
+
+
+def assert_good(r, exact, guarantee=PROVEN):
+    assert not r.status.any() and (r.guarantee == guarantee).all()
+    assert (abs(r.estimate - exact) <= r.error + 4e-16 * abs(exact)).all()
+    assert np.all(r.error <= 1e-8 * abs(r.estimate))
+
+
+def test_powers_times_exponentials_at_both_ends_and_where_they_diverge():
+    k, s = np.array(
+        [[-0.99, -0.5, 0, 2.5, 40, -1.01, -1.001, -1, -1, 1], [1] * 5 + [0, 0, 0, 1, -1]]
+    )
+    a = np.where(s == 0, 1.0, 0.0)
+    r = bq.enclose(lambda x, k, s: x**k * jnp.exp(-s * x), a, INF, (k, s))
+    assert_good(
+        jax.tree.map(lambda field: field[:7], r),
+        np.append(special.gamma(k[:5] + 1), -1 / (k[5:7] + 1)),
+    )
+    assert (r.status[7:] == bq.Status.DIVERGENT).all() and np.isinf(r.upper[7:]).all()
+
+
+def test_finite_and_infinite_limits_in_one_batch_under_jit():
+    a, b = np.array([[0, -INF, INF, -INF, 2, INF], [INF, INF, -3, -1e5, 5, INF]])
+    with jax.enable_x64(True):
+        r = jax.jit(lambda a, b: bq.enclose(lambda x: 1 / (1 + x**2), a, b))(a, b)
+    with mpmath.workdps(40):
+        exact = np.array(
+            [float(mpmath.atan(t) - mpmath.atan(s)) for s, t in zip(a, b, strict=True)]
+        )
+    assert_good(jax.tree.map(np.asarray, r), exact)
+
+
+def test_singular_points_that_differ_between_integrals():
+    c = np.array([0.3, 0.5, 0.999, 0.0])
+    r = bq.enclose(lambda x, c: 1 / jnp.sqrt(jnp.abs(x - c)), 0, 1, (c,), points=[c])
+    assert_good(r, 2 * np.sqrt(c) + 2 * np.sqrt(1 - c))
+
+
+def test_the_slowest_divergence_is_not_ok():
+    size = np.array([1, 1e-30])
+    r = bq.enclose(lambda x, s: s / (x * jnp.log(x)) + jnp.exp(-x), 2, INF, (size,))
+    assert r.status.all() and np.isinf([r.lower, r.upper]).all()
+
+
+def test_overflow_where_f_has_faded_is_estimated():
+    r = bq.enclose(lambda x: x**4 * jnp.exp(x) / jnp.expm1(x) ** 2, np.zeros(1), INF)
+    assert_good(r, 4 * math.pi**4 / 15, ESTIMATED)
+
+
+def test_complex_limits_reversed_too():
+    a, b = 12 - 10j, 12 + 39j
+    r = bq.enclose(lambda t: jnp.sin(a * (1 - t) + b * t), np.array([0.0, 1]), np.array([1.0, 0]))
+    exact = (cmath.cos(a) - cmath.cos(b)) / (b - a) * np.array([1, -1])
+    assert_good(r, exact)
+    for part in (np.real, np.imag):
+        assert ((part(r.lower) <= part(exact)) & (part(exact) <= part(r.upper))).all()
+
+
+def test_each_component_meets_the_tolerance_and_fails_alone():
+    def moments(x, s):
+        return jnp.array([1, x**30, 1e-20 * jnp.cos(40 * x), jnp.sqrt(x + s)])
+
+    r = bq.enclose(moments, 0, 1, (np.array([1.0, -2.0]),))
+    assert r.estimate.shape == (2, 4)
+    exact = np.array([1, 1 / 31, 1e-20 * math.sin(40) / 40])
+    assert_good(jax.tree.map(lambda field: field[:, :3], r), exact)
+    assert r.status[:, 3].tolist() == [bq.Status.OK, bq.Status.NON_FINITE]
+
+
+def test_nested_integrals_carry_the_inner_error_and_failure():
+    def slab(x, k):
+        return bq.enclose(lambda y: jnp.exp(k * x * y) * x, 0, x).estimate
+
+    with pytest.warns(bq.IntegrationWarning, match="nested integral"):
+        r = bq.enclose(slab, 0, 1, (np.array([2.0, np.nan]),))
+    exact = float(mpmath.quad(lambda x: mpmath.expm1(2 * x * x) / 2, [0, 1]))
+    assert_good(jax.tree.map(lambda field: field[:1], r), exact, ESTIMATED)
+    assert r.status[1] == bq.Status.NON_FINITE
+
+    def crude(x):
+        pair = bq.same_kind("trapezium", "trapezium", n=1)
+        return bq.enclose(jnp.exp, 0, x, pair=pair, check="assume").estimate
+
+    r = bq.enclose(crude, np.zeros(1), 1, check="samples")
+    assert r.status[0] != bq.Status.OK and abs(r.estimate[0] - (math.e - 2)) <= r.error[0] < 1

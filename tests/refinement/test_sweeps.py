@@ -1,0 +1,117 @@
+"""Sweeps that hide a jump, a kink or a peak, alone and sharing their proofs."""
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from scipy.special import erf
+
+import batchquad as bq
+
+RNG = np.random.default_rng(7)
+ALONE, SHARED = 1000, 4096
+
+
+def features(x, c, w, jump, kink, peak):
+    bump = jnp.exp(-(((x - c) / w) ** 2))
+    return jnp.where(x > c, jump * jnp.exp(x), 0) + kink * jnp.abs(x - c) + peak * bump
+
+
+def exact(a, b, c, w, jump, kink, peak):
+    """For a <= c <= b, in extended precision but for erf."""
+    bump = w * np.sqrt(np.pi) / 2 * (erf((b - c) / w) + erf((c - a) / w))
+    a, b, c = (np.asarray(v, np.longdouble) for v in (a, b, c))
+    return (
+        jump * np.exp(c) * np.expm1(b - c) + kink * ((c - a) ** 2 + (b - c) ** 2) / 2 + peak * bump
+    )
+
+
+def sweep(size, kind, widths=(-6, -1)):
+    heights = (np.full(size, float(kind == name)) for name in ("jump", "kink", "peak"))
+    return RNG.uniform(0, 1, size), 10 ** RNG.uniform(*widths, size), *heights
+
+
+def assert_holds(r, truth):
+    assert ((r.lower <= truth) & (truth <= r.upper)).all()
+    assert (abs(r.estimate - truth) <= r.error).all()
+    assert (r.guarantee == bq.Guarantee.PROVEN).all()
+
+
+@pytest.mark.parametrize("kind", ["jump", "kink", "peak"])
+def test_hidden_feature_is_proven(kind):
+    args = sweep(ALONE, kind)
+    r = bq.enclose(features, 0, 1, args)
+    assert_holds(r, exact(0, 1, *args))
+    assert np.mean((r.status == bq.Status.OK) & (r.error <= 1e-8 * r.estimate)) >= 0.99
+
+
+@pytest.mark.parametrize("budget", [16, 17, 50, 200, 500])
+def test_starved_bounds_stay_true(budget):
+    args = sweep(ALONE, "jump")
+    r = bq.enclose(features, 0, 1, args, max_evals=budget, rtol=1e-12)
+    assert_holds(r, exact(0, 1, *args))
+    assert r.evaluations.max() <= budget
+    assert (r.status == bq.Status.BUDGET_SPENT).all()
+
+
+@pytest.mark.parametrize(("rtol", "atol"), [(1e-3, None), (1e-12, None), (None, 1e-5)])
+def test_tolerances(rtol, atol):
+    args = sweep(ALONE, "kink")
+    r = bq.enclose(features, 0, 1, args, rtol=rtol, atol=atol)
+    assert_holds(r, exact(0, 1, *args))
+    allowed = atol or rtol * r.estimate
+    assert (r.status == bq.Status.OK).all() and (r.error <= allowed).all()
+    assert np.median(r.error / allowed) > 1e-3
+
+
+def test_points_spare_the_search():
+    args = sweep(ALONE, "jump")
+    r = bq.enclose(features, 0, 1, (args[0], args[1], 1.0, 1.0, 0.0), points=[args[0], 7.0])
+    assert_holds(r, exact(0, 1, args[0], args[1], 1, 1, 0))
+    assert (r.status == bq.Status.OK).all() and r.evaluations.max() == 32
+
+
+@pytest.mark.parametrize("kind", ["jump", "kink", "peak"])
+def test_samples_are_not_wrong_about_what_they_see(kind):
+    args = sweep(ALONE, kind, widths=(-2, -1))
+    r = bq.enclose(features, 0, 1, args, check="samples")
+    assert (r.status == bq.Status.OK).all() and (r.guarantee < bq.Guarantee.PROVEN).all()
+    assert (abs(r.estimate - exact(0, 1, *args)) <= r.error).all()
+
+
+def bell(x, c, w):
+    return jnp.exp(-(((x - c) / w) ** 2))
+
+
+@pytest.mark.parametrize("check", ["proof", "samples"])
+def test_shared_meshes_with_swept_limits_and_bad_members(check):
+    c, w = RNG.uniform(0.4, 0.6, SHARED), RNG.uniform(0.2, 0.3, SHARED)
+    a, b = np.zeros(SHARED), RNG.uniform(0.7, 3, SHARED)
+    a[0], b[0], b[1], c[2] = b[0], 0, np.inf, np.nan
+    w[3] = 1e-5 if check == "proof" else 0.01
+    r = bq.enclose(bell, a, b, (c, w), check=check)
+    assert np.flatnonzero(r.status != bq.Status.OK).tolist() == [2]
+    truth, good = w * np.sqrt(np.pi) / 2 * (erf((b - c) / w) + erf((c - a) / w)), r.status == 0
+    assert (abs(r.estimate - truth) <= r.error)[good].all()
+    assert (r.error <= 1e-8 * abs(r.estimate))[good].all()
+    assert (r.guarantee[good] == bq.Guarantee.PROVEN).all() == (check == "proof")
+
+
+def test_vmap_enlarges_the_batch_with_a_status_for_each():
+    def one(k):
+        return bq.enclose(lambda x: jnp.cos(k * x), 0, 1, max_evals=2000)
+
+    k = np.array([1, 14, 1e5, np.nan, 2 * np.pi], np.float32)
+    r = jax.jit(jax.vmap(one))(k)
+    status = bq.Status
+    assert r.status.tolist() == [
+        0,
+        0,
+        status.BUDGET_SPENT,
+        status.NON_FINITE,
+        status.ROUNDING_FLOOR,
+    ]
+    assert r.evaluations[0] == 8 and r.evaluations[4] < 500
+    for n in (0, 1, 2, 4):
+        assert float(r.lower[n]) <= mpmath.sin(float(k[n])) / float(k[n]) <= float(r.upper[n])
