@@ -9,7 +9,7 @@ from jax import lax
 from batchquad.proof import arithmetic, piecewise, ranges
 from batchquad.proof import interval as iv
 from batchquad.proof.accuracy import ACCURACY, EXACT, EXTRA_EPSILONS
-from batchquad.proof.bound import Bound, any_of, broadcast, derived, rearranged
+from batchquad.proof.bound import Bound, any_of, broadcast, derived, rearranged, stored
 from batchquad.proof.interval import Interval
 from batchquad.proof.jet import Jet, Series
 from batchquad.proof.majorant import Majorant
@@ -141,7 +141,7 @@ def analyse(
         skipped = step.varies and x is None
         inputs = [bounds[i] for i in step.inputs]
         bound = None if skipped else advance(calculus, step, inputs, known)
-        bounds.append(bound if step.varies else _unless_nan(bound, values[-1]))
+        bounds.append(stored(bound) if step.varies else _unless_nan(bound, values[-1]))
     return bounds, values
 
 

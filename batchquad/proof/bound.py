@@ -5,12 +5,14 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from batchquad.proof import interval as iv
 from batchquad.proof.interval import Interval
 from batchquad.proof.jet import Jet, Series, Tail
 from batchquad.result import Array
+from batchquad.tracing.fusion import Tree, together
 
 NEVER = Interval(False, False)
 
@@ -33,6 +35,18 @@ class Bound(NamedTuple):
     @property
     def jet(self) -> Jet:
         return Jet(self.range, self.tail)
+
+
+def stored(result: Tree) -> Tree:
+    """A step's result, written to memory so that the steps after it do not work it out again.
+
+    Left alone, XLA repeats a value for each shape and each place that reads it, and along a chain
+    of steps that cost grows exponentially.
+    """
+    leaves, structure = jax.tree.flatten(result)
+    arrays = iter(together([leaf for leaf in leaves if isinstance(leaf, jax.Array)]))
+    leaves = [next(arrays) if isinstance(leaf, jax.Array) else leaf for leaf in leaves]
+    return jax.tree.unflatten(structure, leaves)
 
 
 def any_of(*flags: Array | bool) -> Array | bool:

@@ -10,7 +10,7 @@ from batchquad.proof import interval as iv
 from batchquad.proof import power_rules
 from batchquad.proof import powers as pw
 from batchquad.proof.analysis import advance, analyse
-from batchquad.proof.bound import Bound
+from batchquad.proof.bound import Bound, stored
 from batchquad.proof.interval import Interval
 from batchquad.proof.majorant import Majorant
 from batchquad.proof.powers import Envelope, Term
@@ -159,7 +159,7 @@ def bound_end(program: Program, end: Array, other: Array, operands: Sequence[Arr
     for number, step in enumerate(program.steps, 1 + program.operands):
         if step.varies:
             inputs = [known[i] for i in step.inputs]
-            known[number] = _advance(step, inputs, [values[i] for i in step.inputs])
+            known[number] = stored(_advance(step, inputs, [values[i] for i in step.inputs]))
     f = _as_envelope(known[program.outputs[0]], None)
 
     # Towards infinity, dx = |other| t^-2 dt.

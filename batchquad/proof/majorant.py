@@ -7,6 +7,7 @@ A tail is infinite where the radius is too large, and NaN where u branches.
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax.numpy as jnp
 
@@ -106,3 +107,27 @@ class Majorant:
 
     def bounded(self, u: Jet, amplitude: Array) -> Array:
         return _above(amplitude * _expm1(u.tail))
+
+
+def _at_radius(argument: Any, index: int) -> Any:
+    if isinstance(argument, Jet):
+        return Jet(argument.range, _at_radius(argument.tail, index))
+    if isinstance(argument, list):
+        return [_at_radius(item, index) for item in argument]
+    return argument[index] if type(argument) is tuple else argument
+
+
+class Majorants:
+    """The `Series` whose tail is a tuple of majorants, one for each radius.
+
+    As an array axis, the radii would make XLA work out the ranges again for each of them.
+    """
+
+    def __init__(self, radii: int) -> None:
+        self.radii = radii
+
+    def __getattr__(self, name: str) -> Any:
+        method = getattr(Majorant(), name)
+        return lambda *arguments: tuple(
+            method(*_at_radius(list(arguments), index)) for index in range(self.radii)
+        )

@@ -16,7 +16,7 @@ from batchquad.proof import interval as iv
 from batchquad.proof.analysis import analyse, bound_outputs, checked
 from batchquad.proof.bound import Bound, any_of
 from batchquad.proof.interval import Interval
-from batchquad.proof.majorant import Majorant
+from batchquad.proof.majorant import Majorants
 from batchquad.proof.taylor import Taylor
 from batchquad.result import Array
 from batchquad.tracing.program import Program
@@ -68,25 +68,20 @@ def survey(
     width = iv.width(piece)
     ladder = radii(order, constant, iv.epsilon(width))
 
-    def at_radius(radius: Array) -> tuple[Array, tuple[Interval, Array, Interval], Array]:
-        x = Bound(piece, iv.up(radius * width, 2), misplacement, is_open=True)
-        bounds, _ = analyse(program, Majorant(), x, operands)
-        u = checked(bounds[program.outputs[0]])
-        tail = jnp.zeros_like(u.range.lo) if u.tail is None else u.tail
-        made = zip(program.steps, bounds[1 + program.operands :], strict=True)
-        sizes = [iv.mignitude(v.range) for step, v in made if step.varies and step.name in _GROWING]
-        overflows = any_of(*(jnp.any(size > 0.5 * iv.largest(width)) for size in sizes))
-        return _flat(tail, u), _flattened(u), _flat(overflows, u)
+    steps = tuple(iv.up(float(radius) * width, 2) for radius in ladder)
+    x = Bound(piece, steps, misplacement, is_open=True)
+    bounds, _ = analyse(program, Majorants(len(ladder)), x, operands)
+    u = checked(bounds[program.outputs[0]])
+    made = zip(program.steps, bounds[1 + program.operands :], strict=True)
+    sizes = [iv.mignitude(v.range) for step, v in made if step.varies and step.name in _GROWING]
+    overflows = any_of(*(jnp.any(size > 0.5 * iv.largest(width)) for size in sizes))
 
-    # Only the tails depend on the radius, so the rest is worked out once.
-    over_radii = jax.vmap(at_radius, out_axes=(0, None, None))
-    tails, known, overflows = over_radii(jnp.asarray(ladder, width.dtype))
+    tails = u.tail or [jnp.zeros_like(u.range.lo)]
     factors = 1.001 * constant / ladder**order
-    remainders = [tails[k] * float(factor) for k, factor in enumerate(factors)]
-    remainder = remainders[0]
-    for other in remainders[1:]:
+    remainder, *others = (tail * float(k) for tail, k in zip(tails, factors, strict=False))
+    for other in others:
         remainder = jnp.where(other < remainder, other, remainder)
-    return Survey(*known, iv.up(remainder), overflows)
+    return Survey(*_flattened(u), _flat(iv.up(remainder), u), _flat(overflows, u))
 
 
 class Panels(NamedTuple):
