@@ -2,8 +2,28 @@
 
 from batchquad.frontdoor.enclose import enclose
 from batchquad.frontdoor.samples import cumulative_integrate_samples, integrate_samples
-from batchquad.result import Enclosure, Guarantee, IntegrationWarning, Status
-from batchquad.rules import design_rule, gauss_lobatto, opposite_kind, rule, same_kind
-from batchquad.labels import accessor  # noqa
+from batchquad.labels import accessor as _accessor  # noqa: F401  Registers `.batchquad`.
 from batchquad.labels.catalogue import catalogue, plot_peano_kernel
 from batchquad.labels.integrate import integrate
+from batchquad.result import Enclosure, Guarantee, IntegrationWarning, Status
+from batchquad.rules import design_rule, gauss_lobatto, opposite_kind, rule, same_kind
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Enclosure",
+    "Guarantee",
+    "IntegrationWarning",
+    "Status",
+    "catalogue",
+    "cumulative_integrate_samples",
+    "design_rule",
+    "enclose",
+    "gauss_lobatto",
+    "integrate",
+    "integrate_samples",
+    "opposite_kind",
+    "plot_peano_kernel",
+    "rule",
+    "same_kind",
+]

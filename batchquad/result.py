@@ -40,7 +40,10 @@ _ADVICE = {
         "rounding allows no better: set atol if the integral is near zero, loosen rtol, "
         "or use float64"
     ),
-    Status.NON_FINITE: "f, a limit or a parameter is NaN or infinite: check the domain of f",
+    Status.NON_FINITE: (
+        "a value, a limit or a parameter is NaN or infinite: check the domain of f, "
+        "or pass skipna=True for sampled data"
+    ),
     Status.DIVERGENT: "the integral seems not to exist: if it does, name its singularities in points",
 }
 

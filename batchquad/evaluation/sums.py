@@ -10,10 +10,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from array_api_compat import array_namespace, device
+from array_api_compat import array_namespace, device, is_jax_array
 
 from batchquad.evaluation.scheme import Scheme
 from batchquad.result import Array
+from batchquad.tracing.fusion import extremes, together
 
 MAX_RUN = 512
 """Schemes with more nodes are evaluated a run of nodes at a time."""
@@ -81,9 +82,11 @@ def inset(lo: Array, hi: Array) -> Array:
 def place(nodes: Array, lo: Array, hi: Array, inside: bool) -> Array:
     """Nodes on [lo, hi]; kept `inside`, they see the side of a break that the piece is on."""
     xp = array_namespace(lo)
-    x = lo + nodes[:, None] * (hi - lo)
     margin = xp.minimum(inset(lo, hi), 0.5 * (hi - lo)) if inside else 0.0
-    return xp.minimum(xp.maximum(x, lo + margin), hi - margin)
+    lo, width, first, last = together((lo, hi - lo, lo + margin, hi - margin))
+    x = lo + nodes[:, None] * width
+    x = xp.where(x < first, first, x) if inside else x
+    return xp.where(x > last, last, x)
 
 
 def misplacement(scheme: Scheme, lo: Array, hi: Array) -> Array:
@@ -131,6 +134,14 @@ def _differences(stencils: Array, values: Array) -> Array:
     return contract(xp.stack(rows), values)
 
 
+def _extremes(highs: list[Array], lows: list[Array]) -> tuple[list[Array], list[Array]]:
+    """A NaN among the values shows in their sums, so it need not show here."""
+    if is_jax_array(highs[0]):
+        return extremes(highs, lows)
+    xp = array_namespace(highs[0])
+    return [xp.max(array, axis=0) for array in highs], [xp.min(array, axis=0) for array in lows]
+
+
 def _merge(u: Sums, v: Sums) -> Sums:
     xp = array_namespace(u.first)
     merges = Sums(*[xp.add] * 2, xp.maximum, xp.minimum, *[xp.maximum] * 3, xp.minimum)
@@ -163,14 +174,15 @@ def sample(
         values, errors = sampler(place(table.nodes, lo, hi, inside))
         sums = contract(table.weights, values)
         zero = xp.zeros_like(sums[0, ...])
-        slope = most = least = zero
+        highs, lows = {"highest": values}, {"lowest": values}
         if test:
             rises = xp.abs(values[1:, ...] - values[:-1, ...])
-            slope = xp.max(rises * table.inverse_gaps[:, None, None], axis=0)
-            differences = _differences(table.stencils, values)
-            most, least = xp.max(differences, axis=0), xp.min(differences, axis=0)
-        doubt = zero if errors is None else xp.max(errors, axis=0)
-        extremes = xp.max(values, axis=0), xp.min(values, axis=0)
-        return Sums(sums[0, ...], sums[1, ...], *extremes, doubt, slope, most, least)
+            highs["slope"] = rises * table.inverse_gaps[:, None, None]
+            highs["most"] = lows["least"] = _differences(table.stencils, values)
+        if errors is not None:
+            highs["doubt"] = xp.where(xp.isnan(errors), math.inf, errors)
+        maxima, minima = _extremes(list(highs.values()), list(lows.values()))
+        found = dict(zip([*highs, *lows], [*maxima, *minima], strict=True))
+        return Sums(sums[0, ...], sums[1, ...], *[zero] * 6)._replace(**found)
 
     return fold(summarise, _merge, Table(*(as_array(part, lo) for part in _tables(scheme, test))))

@@ -25,6 +25,7 @@ def enclose(
     check: str = "auto",
     points: Any = None,
     max_evals: int | None = None,
+    progress: bool | None = None,
     dtype: Any = None,
     backend: str | None = None,
 ) -> Enclosure:
@@ -48,6 +49,8 @@ def enclose(
         A list of break points, each a number or an array that broadcasts with `args`.
     max_evals
         The most values of `f` for each integral; 200,000 by default.
+    progress
+        Only `integrate` can show a bar; here the batch is one computation.
     dtype, backend
         "float32" or "float64"; "jax", "numpy" or "torch". By default they follow the inputs.
 
@@ -65,6 +68,8 @@ def enclose(
     (True, 'PROVEN')
     """
     options = Options(rtol, atol, pair, check, max_evals, dtype, backend)
+    if progress:
+        warnings.warn("enclose cannot show progress. Use bq.integrate.", stacklevel=2)
     args = tuple(args) if isinstance(args, tuple | list) else (args,)
     solution = solve(f, a, b, args, options, break_points(points))
     if solution.method.fallback and solution.method.backend == "jax":

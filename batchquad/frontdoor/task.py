@@ -122,8 +122,9 @@ class _Compiled:
         self._functions: OrderedDict[Hashable, Any] = OrderedDict()
         self._lock = threading.Lock()
 
-    def __contains__(self, key: Hashable) -> bool:
-        return key in self._functions
+    def keys(self) -> list[Hashable]:
+        with self._lock:
+            return list(self._functions)
 
     def get(self, key: Hashable, function: Callable[..., Any]) -> Any:
         with self._lock:
@@ -169,7 +170,7 @@ def run_now(task: Task, inputs: Sequence[Array]) -> list[Array]:
     placed = next((x for x in inputs if isinstance(x, jax.Array)), None)
     platform = jax.default_backend() if placed is None else next(iter(placed.devices())).platform
     build = _build(task, platform)
-    if build.probes and (task.key, build) not in _COMPILED and are_finite(*inputs[:2]):
+    if build.probes and (task.key, build) not in _COMPILED.keys() and are_finite(*inputs[:2]):
         results = _run(task, inputs, build._replace(probes=False, defers=True))
         if not np.any(np.asarray(unpack(results)[0].status) == DEFERRED):
             return results

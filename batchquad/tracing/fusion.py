@@ -6,6 +6,7 @@ that multiplies both compile and run time. A reduction is the one operation with
 that it does not split, so here each array is summed with a zero in one joint reduction.
 """
 
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -14,24 +15,50 @@ from jax import lax
 
 Tree = TypeVar("Tree")
 
+_FOLDED = 8
+
 
 def _sum(u: Any, v: Any) -> list[Any]:
     return [a | b if a.dtype == bool else a + b for a, b in zip(u, v, strict=True)]
 
 
 def together(tree: Tree) -> Tree:
-    """The same values. Arrays of one size are computed in one loop, and stored."""
+    """The same values. Arrays of one shape are computed in one loop, and stored."""
     leaves, structure = jax.tree.flatten(tree)
-    groups: dict[int, list[int]] = {}
+    if not any(isinstance(leaf, jax.Array) for leaf in leaves):
+        return tree
+    groups: dict[tuple[int, ...], list[int]] = {}
     for place, leaf in enumerate(leaves):
-        groups.setdefault(np.size(leaf), []).append(place)
-    for places in groups.values():
+        groups.setdefault(tuple(size for size in np.shape(leaf) if size != 1), []).append(place)
+    for shape, places in groups.items():
         if len(places) > 1:
-            arrays = [lax.reshape(leaves[p], (1, np.size(leaves[p]))) for p in places]
+            arrays = [lax.reshape(leaves[place], (1, *shape)) for place in places]
             zeros = [np.array(-0.0).astype(array.dtype) for array in arrays]
-            padded = [
-                lax.pad(a, z, [(1, 0, 0), (0, 0, 0)]) for a, z in zip(arrays, zeros, strict=True)
-            ]
+            widths = [(1, 0, 0)] + [(0, 0, 0)] * len(shape)
+            padded = [lax.pad(a, zero, widths) for a, zero in zip(arrays, zeros, strict=True)]
             for place, result in zip(places, lax.reduce(padded, zeros, _sum, (0,)), strict=True):
                 leaves[place] = result.reshape(np.shape(leaves[place]))
     return jax.tree.unflatten(structure, leaves)
+
+
+def extremes(highs: Sequence[Any], lows: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """Maxima of `highs` and minima of `lows` over the first axis, in which NaN may be lost.
+
+    A reduction for each would take a slow pass of its own. Here the rows of all are folded onto
+    each other together, a few at a time, by elementwise loops that vectorise.
+    """
+    arrays, orders = [*highs, *lows], [lax.gt] * len(highs) + [lax.lt] * len(lows)
+    while (longest := max(map(len, arrays))) > 1:
+        kept = 1 if longest <= _FOLDED + 4 else -(-longest // _FOLDED)
+        arrays = together(
+            [_folded(a, kept, beats) for a, beats in zip(arrays, orders, strict=True)]
+        )
+    return [a[0] for a in arrays[: len(highs)]], [a[0] for a in arrays[len(highs) :]]
+
+
+def _folded(array: Any, kept: int, beats: Callable[[Any, Any], Any]) -> Any:
+    best = array[:kept]
+    for start in range(kept, len(array), kept):
+        rows = array[-kept:] if start + kept > len(array) else array[start : start + kept]
+        best = lax.select(beats(rows, best), rows, best)
+    return best

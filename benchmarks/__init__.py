@@ -1,0 +1,1 @@
+"""Speed, accuracy and memory, as ratios to peers in one run: `python -m benchmarks`."""
