@@ -56,7 +56,7 @@ def begin(history: History, limits: Limits, goal: Goal, setup: Setup) -> Pass:
         density=zero,
         fault=choose(invalid, Status.NON_FINITE, Status.OK),
         evaluations=history.evaluations,
-        pieces=xp.zeros_like(limits.a),
+        pieces=xp.zeros_like(history.passes),
         number=history.passes,
         rejected=never,
         faded=never,

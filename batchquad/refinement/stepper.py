@@ -63,7 +63,7 @@ class _Vote(NamedTuple):
 def within_budget(state: Pass, limits: Limits, goal: Goal, setup: Setup) -> Pass:
     """Keeps enough values back to finish the walk, so that bounds are true at any budget."""
     xp = array_namespace(state.pieces)
-    left = xp.astype(goal.max_evals - state.evaluations, state.pieces.dtype)
+    left = xp.astype(goal.max_evals - state.evaluations, limits.a.dtype)
     later = walks.segments_after(state.walk, limits)
     pieces = xp.floor((left + 0.5) * (1 / max(setup.nodes, SAMPLES))) - later
     tight = state.evaluations > goal.max_evals - goal.max_evals // 4
@@ -86,7 +86,9 @@ def _allowance(state: Pass, target: Array) -> Array:
     xp = array_namespace(target)
     tally = state.tally
     left = at_least(0.9 * target - xp.maximum(tally.below, tally.above), target / 16)
-    return at_least(left / (6 + state.pieces), 0.5 * epsilon(target) * tally.mass)
+    return at_least(
+        left / xp.astype(6 + state.pieces, left.dtype), 0.5 * epsilon(target) * tally.mass
+    )
 
 
 def _noise_level(verdict: Verdict, setup: Setup) -> Array:
@@ -180,13 +182,14 @@ def advance(state: Pass, verdict: Verdict, limits: Limits, goal: Goal, setup: Se
     # Choose the next.
     growth = _growth(verdict, at_least(level, allowance), vote, setup)
     growth = xp.where(unseen, xp.clip(growth, 1.0, 2.0), growth)
-    quiet = vote.every(16 * xp.abs(bracket.value) <= grown.mass) | (state.pieces % 4 == 3)
+    now_and_then = state.pieces % 4 == 3
+    quiet = vote.every(16 * xp.abs(bracket.value) <= grown.mass) | now_and_then
     try_tail = quiet & (~unseen | walks.tail_from(walk).remote)
     singular = vote.some(verdict.singular & ~fits) & (setup.probes or setup.defers)
     passed = walk._replace(hi=xp.where(closed, walk.goal, walk.hi))
     following = walks.where(
         accepted | closed,
-        walks.after_acceptance(passed, limits, growth, try_tail),
+        walks.after_acceptance(passed, limits, growth, try_tail, now_and_then),
         walks.after_rejection(walk, singular, vote.some(verdict.rough)),
     )
 
@@ -205,7 +208,7 @@ def advance(state: Pass, verdict: Verdict, limits: Limits, goal: Goal, setup: Se
         density=xp.where(regular, density, state.density),
         fault=fault,
         evaluations=state.evaluations + xp.where(active, cost, 0),
-        pieces=state.pieces + xp.astype(taken, width.dtype),
+        pieces=state.pieces + xp.astype(taken, xp.int32),
         rejected=~accepted,
         faded=xp.where(accepted, _has_faded(walk, bracket.value, grown.mass, vote), state.faded),
         over=state.over | arrived | xp.all(fault != int(Status.OK), axis=0),

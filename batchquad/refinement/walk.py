@@ -148,12 +148,19 @@ def tail_from(walk: Walk) -> Walk:
     return walk._replace(hi=walk.goal, mode=codes(PROBE_HIGH, walk.lo), forced=last_chance)
 
 
-def after_acceptance(walk: Walk, limits: Limits, growth: Array, try_tail: Array) -> Walk:
+def after_acceptance(
+    walk: Walk, limits: Limits, growth: Array, try_tail: Array, try_rest: Array
+) -> Walk:
+    """The flags ask for a try at all of an infinite tail, or of the way to a nearby end."""
     xp = array_namespace(walk.lo)
     # Pieces shrunk to find a branch say nothing of the stride beyond it.
     keep = walk.branch_ahead & (walk.hi <= walk.wall)
     stride = xp.where(keep, walk.stride, growth * (walk.hi - walk.lo))
     onward = stride_from(walk.hi, walk._replace(stride=stride))
+    # Pieces that shrink towards a singularity would never touch it, and so never probe it.
+    stop = xp.where((onward.lo < 0) & (walk.goal > 0), 0.0, walk.goal)
+    leap = try_rest & ~keep & (256 * (stop - onward.lo) <= walk.length)
+    onward = onward._replace(hi=xp.where(leap, xp.maximum(stop, onward.hi), onward.hi))
     tail = tail_from(onward)
     onward = where(walk.endless & (onward.lo > 0) & (try_tail | tail.forced), tail, onward)
     return where(walk.hi >= walk.goal, segment_from(walk.end, limits), onward)
