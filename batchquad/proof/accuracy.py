@@ -65,7 +65,9 @@ def _through_logarithms(*inputs: Array) -> Array:
 
 
 EXTRA_EPSILONS: dict[str, Callable[..., Array]] = {
-    **dict.fromkeys(("igamma", "igammac", "regularized_incomplete_beta"), _through_logarithms),
+    "igamma": _through_logarithms,
+    "igammac": _through_logarithms,
+    "regularized_incomplete_beta": _through_logarithms,
     "erf_inv": lambda u: 1 / (1 - jnp.abs(u)),
 }
 """Added to "other" for the operations on parameters whose error grows with their inputs."""

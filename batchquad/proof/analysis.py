@@ -123,15 +123,17 @@ def analyse(
     `takes_intervals`.
     """
     calculus = Calculus(series)
-    values, bounds = [None], [x]
+    values: list[Array] = [None]
+    bounds = [x]
     for operand in operands:
         if isinstance(operand, Interval):
             # Any value in the interval, held exactly unless it is subnormal.
             values.append(jnp.where(operand.lo == operand.hi, operand.lo, jnp.nan))
             noise = jnp.minimum(operand.hi - operand.lo, 2 * iv.tiny(operand.lo))
             noise = jnp.where(operand.lo == operand.hi, 0, noise)
-            bound = Bound(operand, None, noise, iv.point(jnp.isnan(operand.lo)))
-            bounds.append(bound._replace(stalls=(operand.lo == 0) != (operand.hi == 0)))
+            undefined = iv.point(jnp.isnan(operand.lo))
+            ends_at_zero = (operand.lo == 0) != (operand.hi == 0)
+            bounds.append(Bound(operand, None, noise, undefined, stalls=ends_at_zero))
         else:
             values.append(operand)
             bounds.append(_given(operand))

@@ -1,7 +1,7 @@
 """Bounds the piece next to a singular or infinite end, by running a program on power laws."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -107,14 +107,14 @@ def _total(u: Envelope, axes: tuple[int, ...], shape: tuple[int, ...]) -> Envelo
     return part(u, 0)
 
 
-_RULES = power_rules.RULES | {
+_RULES: dict[str, Callable[..., Envelope]] = power_rules.RULES | {
     "max": _max,
     "min": lambda u, v: pw.negate(_max(pw.negate(u), pw.negate(v))),
     "abs": _abs,
 }
 
 
-def _advance(step: Step, inputs: list[Any], values: list[Any]) -> Envelope | Bound:
+def _advance(step: Step, inputs: list[Any], values: list[Any]) -> Envelope | Bound | None:
     """Floats become envelopes where there is a rule; all else goes by its range alone."""
 
     def envelopes(first: int = 0, last: int | None = None) -> list[Envelope]:
@@ -134,7 +134,7 @@ def _advance(step: Step, inputs: list[Any], values: list[Any]) -> Envelope | Bou
         finite = iv.is_bounded(pw.as_term(u).scale) & ~u.undefined
         return Bound(Interval(finite, jnp.ones(step.shape, bool)))
     if name == "integer_pow":
-        return power_rules.integer_power(*elementwise(), step.detail)  # type: ignore[call-arg]
+        return power_rules.integer_power(elementwise()[0], step.detail)
     if name == "select" and is_float:
         return _select(inputs[0].range, *elementwise(1))
     if name == "sum":

@@ -12,7 +12,7 @@ Tail = Any
 
 class Jet(NamedTuple):
     range: Interval
-    tail: Tail | None
+    tail: Tail
     """None for a value that does not depend on x."""
 
 

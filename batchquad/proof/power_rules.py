@@ -37,7 +37,7 @@ def _mean_value(function: Function, centre: Array, u: Envelope) -> Envelope:
         return Envelope(function(Jet(span, None)).range, None, centre, u.undefined)
     whole = function(Jet(iv.hull(span, u.constant), iv.point(one)))
     by_range = pw.of_range(function(Jet(span, None)).range, u.undefined)
-    slope = Interval(whole.tail.lo[0], whole.tail.hi[0])  # type: ignore[union-attr]
+    slope = Interval(whole.tail.lo[0], whole.tail.hi[0])
     constant = function(Jet(u.constant, None)).range
     linear = Envelope(constant, pw.scaled(u.term, slope), centre, u.undefined)
     return pw.where(_is_small(u) & iv.is_bounded(slope), linear, by_range)
@@ -65,9 +65,11 @@ def _on_domain(u: Envelope, lo: Array | float, hi: float) -> Envelope:
     """An end that floating point puts in the domain is there, though rounding blurs it."""
     inside = (u.centre >= lo) & (u.centre <= hi)
     u = u._replace(constant=iv.where(inside, iv.clip(u.constant, lo, hi), u.constant))
-    span = pw.range_of(u)
+    span, lean = pw.range_of(u), pw.sign_range(u.term) if u.term else pw.zeros(u.centre)
     above = (span.lo >= lo) | ((lo == 0) & (pw.sign_range(pw.as_term(u)).lo >= 0))
-    return u._replace(undefined=u.undefined | ~(above & (span.hi <= hi)))
+    above |= (u.constant.lo >= lo) & (lean.lo >= 0)
+    below = (span.hi <= hi) | ((u.constant.hi <= hi) & (lean.hi <= 0))
+    return u._replace(undefined=u.undefined | ~(above & below))
 
 
 def smooth(name: str, u: Envelope) -> Envelope:
@@ -209,12 +211,20 @@ def _sinc(u: Envelope) -> Envelope:
     return pw.where(_is_small(u), smooth("sinc", u), pw.multiply(wave, reciprocal(u)))
 
 
+def _like_log(name: str, u: Envelope) -> Envelope:
+    """From 1 on, asinh and acosh exceed the logarithm by between 0 and asinh(1)."""
+    excess = Interval(jnp.zeros_like(u.centre), jnp.full_like(u.centre, 0.89))
+    far = pw.add(log(u), pw.of_range(excess, u.undefined))
+    return pw.where(~_is_small(u) & (pw.range_of(u).lo >= 1), far, smooth(name, u))
+
+
 def _log1p(u: Envelope) -> Envelope:
     return log(_shifted(u, 1))
 
 
 RULES: dict[str, Callable[..., Envelope]] = {
-    **{name: partial(smooth, name) for name in ("sin", "asin", "acos", "atan", "asinh", "acosh")},
+    **{name: partial(smooth, name) for name in ("sin", "asin", "acos", "atan")},
+    **{name: partial(_like_log, name) for name in ("asinh", "acosh")},
     "add": pw.add,
     "sub": pw.subtract,
     "neg": pw.negate,

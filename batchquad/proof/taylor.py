@@ -95,7 +95,7 @@ class Taylor:
         return self._solve(lambda tail: self.chain(u, derivative(Jet(value, tail))), self._zero(u))
 
     def _zero(self, u: Jet) -> Interval:
-        return iv.point(jnp.zeros((self.order, *u.tail.lo.shape[1:]), u.tail.lo.dtype))  # type: ignore[union-attr]
+        return iv.point(jnp.zeros((self.order, *u.tail.lo.shape[1:]), u.tail.lo.dtype))
 
     def rearrange(
         self, move: Callable[..., Array], tails: Sequence[Interval | None], like: Sequence[Array]
