@@ -1,0 +1,97 @@
+"""The one assumption of every proof: each allowance is twice the error of the platform."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.special as special
+import mpmath as mp
+import numpy as np
+import pytest
+from jax import lax
+
+from batchquad.proof import interval as iv
+from batchquad.proof.accuracy import ACCURACY, allowed_error
+from batchquad.proof.analysis import output_ranges
+from batchquad.proof.ranges import RANGES
+from tests.proof.truth import (
+    DTYPES,
+    EXACT,
+    exactly,
+    hard_arguments,
+    hard_pairs,
+    in_jax,
+    program_of,
+    some,
+)
+
+
+def computed_both_ways(name, arguments):
+    """Values from XLA's code for arrays and from its code for scalars, and their ranges."""
+    function = in_jax(name)
+
+    def both(*arrays):
+        values = jnp.stack([function(*arrays), lax.map(lambda row: function(*row), arrays)])
+        return values, RANGES[name](iv.point(*arrays)) if name in RANGES else None
+
+    return jax.tree.map(np.asarray, jax.jit(both)(*arguments))
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("name", [name for name in ACCURACY if name != "other"])
+def test_allowance_is_twice_the_error_and_ranges_hold_both_values(name, dtype):
+    rng, largest = np.random.default_rng(0), float(np.finfo(dtype).max)
+    if name in ("pow", "atan2"):
+        arguments = hard_pairs(name, dtype, rng, 20)
+    else:
+        arguments = (hard_arguments(name, dtype, rng, 60),)
+    arguments = tuple(np.resize(column, 420) for column in arguments)
+    exact = [exactly(EXACT[name], *row) for row in zip(*arguments, strict=True)]
+    computed, span = computed_both_ways(name, arguments)
+
+    # An overflow counts as the largest number, which is all that the proofs take it to mean.
+    clipped = np.clip(computed, -largest, largest)
+    allowed = np.asarray(allowed_error(name, jnp.asarray(clipped)))
+    for (way, n), value in np.ndenumerate(clipped):
+        error = abs(min(max(exact[n], -largest), largest) - float(value))
+        assert 2 * error <= float(allowed[way, n]), [column[n] for column in arguments]
+
+    if span is not None:
+        lo, hi = span
+        assert np.all((lo <= computed) & (computed <= hi))
+        assert all(a <= v <= b for a, v, b in zip(lo.tolist(), exact, hi.tolist(), strict=True))
+
+
+def _regularised(function, *arguments):
+    return function(*arguments, regularized=True)
+
+
+def _near_the_mean(rng):
+    shape = 10 ** rng.uniform(-1, 3.5, 16)
+    return shape, shape * np.exp(rng.uniform(-3, 3, 16) / np.sqrt(shape))
+
+
+OTHERS = {
+    "i0e": (special.i0e, lambda u: mp.besseli(0, u) / mp.exp(u), lambda r: [r.uniform(0, 50, 16)]),
+    "erfinv": (special.erfinv, mp.erfinv, lambda r: [np.tanh(r.uniform(-8, 8, 16))]),
+    "zeta": (special.zeta, mp.zeta, lambda r: r.uniform(1.1, 10, (2, 16))),
+    "gammainc": (special.gammainc, lambda a, u: _regularised(mp.gammainc, a, 0, u), _near_the_mean),
+    "gammaincc": (special.gammaincc, lambda a, u: _regularised(mp.gammainc, a, u), _near_the_mean),
+    "betainc": (
+        special.betainc,
+        lambda a, b, u: _regularised(mp.betainc, a, b, 0, u),
+        lambda r: [*r.uniform(0.1, 200, (2, 16)), r.uniform(0, 1, 16)],
+    ),
+}
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("name", some(OTHERS, ["erfinv", "gammainc"]))
+def test_other_functions_of_parameters_are_enclosed(name, dtype):
+    function, exact, draw = OTHERS[name]
+    arguments = [column.astype(dtype) for column in draw(np.random.default_rng(1))]
+    program, constants = program_of(lambda x, *rest: x * function(*rest), dtype, *arguments)
+    one = iv.point(jnp.ones((), dtype))
+    ((lo, hi),) = jax.jit(partial(output_ranges, program))(one, [*arguments, *constants])
+    for a, b, *row in zip(lo.tolist(), hi.tolist(), *arguments, strict=True):
+        assert a <= exactly(exact, *row) <= b < np.inf, row
