@@ -64,11 +64,16 @@ def _through_logarithms(*inputs: Array) -> Array:
     return 256 + 16 * size * jnp.log(2 + size)
 
 
+def _near_one(u: Array) -> Array:
+    """The result comes from 1 - u**2, which cancels."""
+    return 1 / (1 - jnp.abs(u))
+
+
 EXTRA_EPSILONS: dict[str, Callable[..., Array]] = {
     "igamma": _through_logarithms,
     "igammac": _through_logarithms,
     "regularized_incomplete_beta": _through_logarithms,
-    "erf_inv": lambda u: 1 / (1 - jnp.abs(u)),
+    "erf_inv": _near_one,
 }
 """Added to "other" for the operations on parameters whose error grows with their inputs."""
 
