@@ -183,7 +183,7 @@ class Trial:
         lower, estimate, upper = (
             _components(field) for field in (found.lower, found.estimate, found.upper)
         )
-        errors = _components(found.error + (1j * found.error if self.output == "complex" else 0))
+        errors = _components(np.repeat(found.error[:, None], 1 + (self.output == "complex"), 1))
         inputs = np.transpose(np.broadcast_arrays(*draw[:4])).tolist()
         false, amplitude = [], float(draw.amplitude)
         for row, *columns in zip(inputs, lower, estimate, upper, errors, strict=True):
