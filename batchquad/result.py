@@ -44,7 +44,7 @@ _ADVICE = {
         "a value, a limit or a parameter is NaN or infinite: check the domain of f, "
         "or pass skipna=True for sampled data"
     ),
-    Status.DIVERGENT: "the integral seems not to exist: if it does, name its singularities in points",
+    Status.DIVERGENT: "it seems not to exist: if it does, name its singularities in points",
 }
 
 

@@ -148,7 +148,7 @@ def main() -> None:
         ratios[title] = _ratios(rows)
         header = ["", "setting", "timed on", "sorted, ns", "shuffled, ns", "worst error"]
         print_table(
-            f"{title}: {sweep.formula} on [0, {sweep.b}], p from {sweep.span[0]} to {sweep.span[1]}",
+            f"{title}: {sweep.formula} on [0, {sweep.b}], p in {list(sweep.span)}",
             [*header, "silently wrong", "compile, s", "peak, MB"],
             [
                 [

@@ -35,7 +35,7 @@ def _distances(end: Array, reach: Array) -> Array:
 
 
 class _Law(NamedTuple):
-    """m = height exp(-rate d + bend exp(-d)): a power of t, times a smooth factor to first order."""
+    """m = height exp(-rate d + bend exp(-d)): a power of t times a smooth factor."""
 
     height: Array
     rate: Array

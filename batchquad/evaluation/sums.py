@@ -183,6 +183,6 @@ def sample(
             highs["doubt"] = xp.where(xp.isnan(errors), math.inf, errors)
         maxima, minima = _extremes(list(highs.values()), list(lows.values()))
         found = dict(zip([*highs, *lows], [*maxima, *minima], strict=True))
-        return Sums(sums[0, ...], sums[1, ...], *[zero] * 6)._replace(**found)
+        return Sums(sums[0, ...], sums[1, ...], *(found.get(n, zero) for n in Sums._fields[2:]))
 
     return fold(summarise, _merge, Table(*(as_array(part, lo) for part in _tables(scheme, test))))

@@ -20,7 +20,6 @@ from batchquad.refinement.once import SameKindSums
 from batchquad.refinement.tally import Goal
 from batchquad.refinement.walk import Limits
 from batchquad.result import Array, Enclosure
-from batchquad.rules import SameKind
 
 _VALUES_IN_A_BLOCK = 2**19
 _SCRATCH_BYTES = 30 * 2**20
@@ -101,10 +100,6 @@ def _from_parts(f: Vectorized, found: Enclosure, sums: SameKindSums | None) -> l
     return [*as_complex(found), *joined]
 
 
-def _has_sums(options: Options) -> bool:
-    return options.is_once and isinstance(options.pair, SameKind)
-
-
 def _solve_block(call: Call, part: slice) -> list[Array]:
     problem, driver = call
     xp, edges = compat.array_namespace(problem.like), problem.values[: 2 + problem.points]
@@ -114,7 +109,7 @@ def _solve_block(call: Call, part: slice) -> list[Array]:
     if not problem.options.is_once:
         return _from_parts(driver.f, driver.refine(block, a > b), None)
     found, sums = driver.apply_once(block, a > b)
-    return _from_parts(driver.f, found, sums if _has_sums(problem.options) else None)
+    return _from_parts(driver.f, found, sums if problem.options.has_sums else None)
 
 
 def fields_of(call: Call) -> list[Array]:
@@ -123,7 +118,7 @@ def fields_of(call: Call) -> list[Array]:
     xp, real = compat.array_namespace(like), like.dtype
     value = complex_dtype(like) if f.is_complex else real
     dtypes = [value, value, value, real, xp.int8, xp.int8, xp.int32]
-    dtypes += [value, value, real, real] if _has_sums(call.problem.options) else []
+    dtypes += [value, value, real, real] if call.problem.options.has_sums else []
     shape = size, math.prod(f.shape)
     fields = [xp.empty(shape, dtype=dtype, device=compat.device(like)) for dtype in dtypes]
     values_each = min(call.driver.scheme.count, MAX_RUN) * max(f.components, 1)

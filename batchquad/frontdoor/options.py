@@ -11,7 +11,7 @@ import numpy as np
 from batchquad.evaluation import scheme as schemes
 from batchquad.evaluation.scheme import Scheme
 from batchquad.refinement.tally import Goal
-from batchquad.rules import Pair, Rule, gauss_lobatto, same_kind
+from batchquad.rules import Pair, Rule, SameKind, gauss_lobatto, same_kind
 
 CHECKS = ("auto", "proof", "samples", "assume")
 BACKENDS = ("jax", "numpy", "torch")
@@ -82,6 +82,8 @@ class Options:
     max_evals: int | None = None
     dtype: Any = None
     backend: str | None = None
+    sums: bool = True
+    """Whether the two rules of a same-kind pair applied once are wanted too."""
 
     def __post_init__(self) -> None:
         checked = {
@@ -107,6 +109,10 @@ class Options:
     @property
     def is_once(self) -> bool:
         return self.pair is not None and self.rtol is None and self.atol is None
+
+    @property
+    def has_sums(self) -> bool:
+        return self.sums and self.is_once and isinstance(self.pair, SameKind)
 
     def goal(self, dtype: str) -> Goal:
         budget = self.max_evals or DEFAULT_EVALS
@@ -170,6 +176,8 @@ def method_of(
     points: int,
 ) -> Method:
     real = np.finfo(dtype).dtype.name
-    goal = (None, None, options.max_evals) if options.is_once else options.goal(real)
+    rtol, atol, max_evals = (
+        (None, None, options.max_evals) if options.is_once else options.goal(real)
+    )
     scheme = options.scheme(check, real, points)
-    return Method(check, backend, scheme.name, fallback, *goal, shape, dtype)
+    return Method(check, backend, scheme.name, fallback, rtol, atol, max_evals, shape, dtype)

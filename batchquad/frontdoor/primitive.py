@@ -70,8 +70,10 @@ def bind_shaped(
     axes, swept = len(shape), list(itertools.compress(inputs, task.batched))
 
     def on_part(shape: tuple[int, ...], *inputs: Array) -> list[Array]:
-        results = bind(replace(task, size=math.prod(shape)), flattened(task, inputs, axes))
-        return [finish(result).reshape((*shape, *result.shape[1:])) for result in results]
+        results = list(bind(replace(task, size=math.prod(shape)), flattened(task, inputs, axes)))
+        for place, result in enumerate(results):  # In place, since reshaping may copy.
+            results[place] = finish(result).reshape((*shape, *result.shape[1:]))
+        return results
 
     layout, first = find_layout(swept, shape), task.batched.index(True) if swept else 0
     if layout is None:

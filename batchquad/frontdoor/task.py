@@ -23,11 +23,10 @@ from batchquad.refinement.once import SameKindSums
 from batchquad.refinement.stepper import DEFERRED
 from batchquad.refinement.tally import Goal
 from batchquad.result import Array, Enclosure, Guarantee
-from batchquad.rules import SameKind
 from batchquad.tracing.jaxpr import Tracer
 from batchquad.tracing.traced import Traced
 
-MAX_COMPILED = 64
+MAXCOMPILED = 64
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,9 @@ class Task:
     key: Hashable = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "key", (type(self.work), self.work.key, self.points, self.batched))
+        object.__setattr__(
+            self, "key", (type(self.work), self.work.key, self.points, self.batched, self.has_sums)
+        )
 
     @property
     def first_operand(self) -> int:
@@ -54,7 +55,7 @@ class Task:
 
     @cached_property
     def has_sums(self) -> bool:
-        return isinstance(self.work, Integral) and isinstance(self.work.once, SameKind)
+        return isinstance(self.work, Integral) and self.options.has_sums
 
     def result_types(self, real: Any) -> list[jax.ShapeDtypeStruct]:
         traced = self.work.traced
@@ -122,21 +123,20 @@ class _Compiled:
         self._functions: OrderedDict[Hashable, Any] = OrderedDict()
         self._lock = threading.Lock()
 
-    def keys(self) -> list[Hashable]:
-        with self._lock:
-            return list(self._functions)
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self._functions
 
     def get(self, key: Hashable, function: Callable[..., Any]) -> Any:
         with self._lock:
             if key not in self._functions:
                 self._functions[key] = jax.jit(function, static_argnums=0)
             self._functions.move_to_end(key)
-            if len(self._functions) > MAX_COMPILED:
+            if len(self._functions) > MAXCOMPILED:
                 self._functions.popitem(last=False)[1].clear_cache()
             return self._functions[key]
 
 
-COMPILED = _COMPILED = _Compiled()
+COMPILED = _Compiled()
 
 
 def _build(task: Task, platform: str) -> Build:
@@ -158,7 +158,7 @@ def _run(task: Task, inputs: Sequence[Array], build: Build) -> list[Array]:
 
     rtol, atol, max_evals = task.goal
     goal = Goal(np.asarray(rtol, dtype), np.asarray(atol, dtype), np.int32(max_evals))
-    return _COMPILED.get((task.key, build), batchquad)(task.size, goal, *inputs)
+    return COMPILED.get((task.key, build), batchquad)(task.size, goal, *inputs)
 
 
 def run_traced(task: Task, inputs: Sequence[Array], platform: str) -> list[Array]:
@@ -170,7 +170,7 @@ def run_now(task: Task, inputs: Sequence[Array]) -> list[Array]:
     placed = next((x for x in inputs if isinstance(x, jax.Array)), None)
     platform = jax.default_backend() if placed is None else next(iter(placed.devices())).platform
     build = _build(task, platform)
-    if build.probes and (task.key, build) not in _COMPILED.keys() and are_finite(*inputs[:2]):
+    if build.probes and (task.key, build) not in COMPILED and are_finite(*inputs[:2]):
         results = _run(task, inputs, build._replace(probes=False, defers=True))
         if not np.any(np.asarray(unpack(results)[0].status) == DEFERRED):
             return results

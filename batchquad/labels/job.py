@@ -13,7 +13,6 @@ from batchquad.labels.dataset import DERIVATIVE_FIELDS, SUM_FIELDS
 from batchquad.labels.inputs import to_numpy
 from batchquad.labels.integrand import Integrand
 from batchquad.result import Array, Enclosure
-from batchquad.rules import SameKind
 
 _INTEGERS = {"guarantee": np.int8, "status": np.int8, "evaluations": np.int32}
 _MAGNITUDES = ("error", "fine_bound", "coarse_bound")
@@ -61,7 +60,7 @@ class Job:
     def dtypes(self, dtype: np.dtype) -> dict[Field, np.dtype]:
         """The variables of the result, given the dtype of the estimate."""
         fields = [Field(name) for name in Enclosure._fields]
-        if self.options.is_once and isinstance(self.options.pair, SameKind):
+        if self.options.has_sums:
             fields += map(Field, SUM_FIELDS)
         fields += [Field(name, by) for by in self.gradient for name in DERIVATIVE_FIELDS]
         special: dict[str, Any] = {**_INTEGERS, **dict.fromkeys(_MAGNITUDES, np.finfo(dtype).dtype)}

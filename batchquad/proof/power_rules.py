@@ -14,11 +14,11 @@ from batchquad.proof.interval import Interval
 from batchquad.proof.jet import Jet
 from batchquad.proof.powers import Envelope, Term
 from batchquad.proof.ranges import RANGES
+from batchquad.proof.slope import Slope
 from batchquad.proof.smooth import Calculus
-from batchquad.proof.taylor import Taylor
 from batchquad.result import Array
 
-_FIRST_ORDER = Calculus(Taylor(1))
+_FIRST_ORDER = Calculus(Slope())  # type: ignore[arg-type]  # Nothing here branches or moves.
 _STEEPEST = 2.0**20
 """An exponential is replaced by a power of t no steeper than this."""
 
@@ -32,12 +32,12 @@ def _is_small(u: Envelope) -> Array:
 
 def _mean_value(function: Function, centre: Array, u: Envelope) -> Envelope:
     """g(c + s) = g(c) + g'(between) s, or just the range of g if that says nothing."""
-    span, one = pw.range_of(u), jnp.ones_like(u.centre)[None]
+    span, one = pw.range_of(u), jnp.ones_like(u.centre)
     if u.term is None:
         return Envelope(function(Jet(span, None)).range, None, centre, u.undefined)
     whole = function(Jet(iv.hull(span, u.constant), iv.point(one)))
     by_range = pw.of_range(function(Jet(span, None)).range, u.undefined)
-    slope = Interval(whole.tail.lo[0], whole.tail.hi[0])
+    slope = whole.tail
     constant = function(Jet(u.constant, None)).range
     linear = Envelope(constant, pw.scaled(u.term, slope), centre, u.undefined)
     return pw.where(_is_small(u) & iv.is_bounded(slope), linear, by_range)

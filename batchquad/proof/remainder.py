@@ -13,16 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from batchquad.proof import interval as iv
+from batchquad.proof import taylor
 from batchquad.proof.analysis import analyse, bound_outputs, checked
-from batchquad.proof.bound import Bound, any_of
+from batchquad.proof.bound import Bound, any_of, stored
 from batchquad.proof.interval import Interval
 from batchquad.proof.majorant import Majorants
-from batchquad.proof.taylor import Taylor
 from batchquad.result import Array
 from batchquad.tracing.program import Program
 
 MAX_RADII = 8
 _GROWING = ("exp", "expm1", "mul", "square", "integer_pow", "pow", "sinh", "cosh")
+_DIVIDING = {"div": 1, "integer_pow": 0, "pow": 0, "rsqrt": 0, "tan": 0}
+"""The steps that can have a pole, and the input that makes it."""
+_WHOLE_RADII = np.geomspace(0.25, 8, 6)
 
 
 class Survey(NamedTuple):
@@ -34,6 +37,8 @@ class Survey(NamedTuple):
     remainder: Array
     """Bounds the rule's error over the piece's width: infinite if unknown, NaN if f branches."""
     overflows: Array
+    underflows: Array
+    """Some step does so all over the piece, and none has a pole."""
 
 
 def _flat(array: Array, u: Bound) -> Array:
@@ -56,6 +61,31 @@ def radii(order: int, constant: float, eps: float) -> np.ndarray:
     return np.geomspace(least, most, max(count, 2))
 
 
+def _least_tail(u: Bound, factors: np.ndarray) -> Array:
+    """The least of the majorants, each times its factor."""
+    tails = u.tail or [jnp.zeros_like(u.range.lo)]
+    factors = np.maximum(1.001 * factors, iv.tiny(u.range.lo))
+    least, *others = (tail * float(k) for tail, k in zip(tails, factors, strict=False))
+    for other in others:
+        least = jnp.where(other < least, other, least)
+    return _flat(iv.up(least), u)
+
+
+def _out_of_range(program: Program, bounds: Sequence[Bound], u: Bound) -> list[Array]:
+    big, small = 0.5 * iv.largest(u.range.lo), iv.tiny(u.range.lo) ** 0.5
+    over, under, poles = [], [], []
+    for step, w in zip(program.steps, bounds[1 + program.operands :], strict=True):
+        if step.varies and step.name in _GROWING:
+            over.append(jnp.any(iv.mignitude(w.range) > big))
+            under.append(jnp.any(iv.magnitude(w.range) < small))
+        if step.varies and step.name in _DIVIDING:
+            v = bounds[step.inputs[_DIVIDING[step.name]]].range
+            unexplained = ~iv.is_bounded(w.range) & iv.is_bounded(v) & (iv.magnitude(v) > small)
+            poles.append(jnp.any(unexplained & (iv.holds_zero(v) | (step.name == "tan"))))
+    no_pole = jnp.logical_not(any_of(*poles))
+    return [_flat(no_pole & any_of(*flags), u) for flags in (over, under)]
+
+
 def survey(
     program: Program,
     order: int,
@@ -67,21 +97,30 @@ def survey(
     """For a rule that errs on [0, 1] by at most `constant` times the largest |f^(r)| / r!."""
     width = iv.width(piece)
     ladder = radii(order, constant, iv.epsilon(width))
-
-    steps = tuple(iv.up(float(radius) * width, 2) for radius in ladder)
-    x = Bound(piece, steps, misplacement, is_open=True)
+    x = Bound(piece, _steps(ladder, width), misplacement, is_open=True)
     bounds, _ = analyse(program, Majorants(len(ladder)), x, operands)
     u = checked(bounds[program.outputs[0]])
-    made = zip(program.steps, bounds[1 + program.operands :], strict=True)
-    sizes = [iv.mignitude(v.range) for step, v in made if step.varies and step.name in _GROWING]
-    overflows = any_of(*(jnp.any(size > 0.5 * iv.largest(width)) for size in sizes))
+    remainder = _least_tail(u, constant / ladder**order)
+    return Survey(*_flattened(u), remainder, *_out_of_range(program, bounds, u))
 
-    tails = u.tail or [jnp.zeros_like(u.range.lo)]
-    factors = 1.001 * constant / ladder**order
-    remainder, *others = (tail * float(k) for tail, k in zip(tails, factors, strict=False))
-    for other in others:
-        remainder = jnp.where(other < remainder, other, remainder)
-    return Survey(*_flattened(u), _flat(iv.up(remainder), u), _flat(overflows, u))
+
+def _steps(ladder: np.ndarray, width: Array) -> tuple[Array, ...]:
+    return tuple(iv.up(float(radius) * width, 2) for radius in ladder)
+
+
+def _top_coefficient(
+    program: Program, order: int, x: Bound, width: Interval, operands: Sequence[Array]
+) -> tuple[Bound, Interval]:
+    """f, and f^(r) / r! in units of `width`. At high orders, only its size is bounded."""
+    if order > taylor.MAX_ORDER:
+        x = x._replace(tail=_steps(_WHOLE_RADII, width.hi))
+        (u,) = bound_outputs(program, Majorants(len(_WHOLE_RADII)), x, operands)
+        size = _least_tail(u, _WHOLE_RADII**-order)
+        return u, Interval(-size, size)
+    x = x._replace(tail=(taylor.Ball.around(width),))
+    (u,) = bound_outputs(program, taylor.Taylor(order), x, operands)
+    top = u.tail[-1].interval if len(u.tail or ()) == order else iv.constant(0, width.lo)
+    return u, Interval(_flat(top.lo, u), _flat(top.hi, u))
 
 
 class Panels(NamedTuple):
@@ -117,18 +156,14 @@ def survey_panels(
     """The kernel bound, given the integral of a rule's kernel over each of some equal panels."""
     count, dtype = len(masses), whole.lo.dtype
     width = iv.subtract(iv.point(whole.hi), iv.point(whole.lo))
-    slope = Interval(width.lo[None], width.hi[None])
 
     def on_panel(index: Array, mass: Array) -> Panels:
         # A misplaced node may lie in the next panel.
         panel = _panel(whole, index, count)
-        panel = iv.intersect(iv.add(panel, Interval(-misplacement, misplacement)), whole)
-        x = Bound(panel, slope, misplacement, is_open=True)
-        (u,) = bound_outputs(program, Taylor(order), x, operands)
+        panel = stored(iv.intersect(iv.add(panel, Interval(-misplacement, misplacement)), whole))
+        x = Bound(panel, None, misplacement, is_open=True)
+        u, top = _top_coefficient(program, order, x, width, operands)
         span, noise, undefined = _flattened(u)
-        top = iv.point(jnp.zeros_like(span.lo))
-        if u.tail is not None and len(u.tail.lo) == order:
-            top = Interval(*(_flat(end[-1], u) for end in u.tail))
         share = iv.multiply(span, iv.around(1 / count, mass))
         remainder = iv.multiply(top, Interval(iv.down(mass, 4), iv.up(mass, 4)))
         return Panels(span, share, noise, undefined, top, remainder)
@@ -143,7 +178,7 @@ def survey_panels(
             iv.hull(u.derivative, v.derivative),
             iv.add(u.remainder, v.remainder),
         )
-        return merged, None
+        return stored(merged), None
 
     made = program.outputs[0] - 1 - program.operands
     shape = (

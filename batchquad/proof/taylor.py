@@ -1,167 +1,195 @@
-"""Taylor arithmetic on signed interval coefficients, which can prove a derivative's sign.
+"""Taylor arithmetic on signed coefficients, which can prove a derivative's sign.
 
-A tail is an interval of arrays whose first axis runs over degrees 1, 2, ...; degrees that are
-known to be zero are left off the end. A NaN coefficient means that nothing is known.
+A tail is a tuple of coefficients for degrees 1, 2, ...; those known to be zero are left off the
+end. Each is an interval held as midpoint and radius, whose products need no comparisons. A
+coefficient that is NaN or infinite means that nothing is known.
 """
 
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from functools import reduce
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 
 from batchquad.proof import interval as iv
+from batchquad.proof.bound import stored
 from batchquad.proof.interval import Interval
 from batchquad.proof.jet import Jet
 from batchquad.result import Array
 
-State = TypeVar("State")
+MAX_ORDER = 16
+"""The code grows as the square of the order."""
 
 
-def _each(function: Callable[..., Array], *intervals: Interval) -> Interval:
-    return Interval(*(function(*ends) for ends in zip(*intervals, strict=True)))
+class Ball(NamedTuple):
+    middle: Array
+    radius: Array
+
+    @staticmethod
+    def around(u: Interval) -> "Ball":
+        middle = 0.5 * u.lo + 0.5 * u.hi
+        return Ball(middle, iv.up(jnp.maximum(u.hi - middle, middle - u.lo)))
+
+    @property
+    def interval(self) -> Interval:
+        return Interval(iv.down(self.middle - self.radius), iv.up(self.middle + self.radius))
+
+    @property
+    def negated(self) -> "Ball":
+        return Ball(-self.middle, self.radius)
 
 
-def _padded(u: Interval, length: int) -> Interval:
-    widths = [(0, length - len(u.lo))] + [(0, 0)] * (u.lo.ndim - 1)
-    return _each(lambda end: jnp.pad(end, widths), u)
+Coefficients = tuple[Ball, ...]
 
 
-def _degrees(u: Interval) -> Interval:
-    degrees = np.arange(1, len(u.lo) + 1, dtype=u.lo.dtype)
-    return iv.point(jnp.asarray(degrees.reshape(-1, *[1] * (u.lo.ndim - 1))))
+def _settled(middle: Array, radius: Array, size: Array, roundings: int) -> Ball:
+    """Allows for the rounding of sums whose terms add up to `size` in absolute value."""
+    lost = (roundings + 4) * iv.epsilon(middle)
+    return Ball(middle, radius + (radius + size) * lost + 4 * roundings * iv.tiny(middle))
 
 
-def _leading(value: Interval) -> Interval:
-    return _each(lambda end: end[None], value)
+def _dot(terms: Sequence[tuple[float, Ball, Ball]]) -> Ball:
+    """The sum of products, each with a weight no larger than 1."""
+    middles = [weight * (u.middle * v.middle) for weight, u, v in terms]
+    radii = [
+        abs(weight) * (jnp.abs(u.middle) * v.radius + u.radius * (jnp.abs(v.middle) + v.radius))
+        for weight, u, v in terms
+    ]
+    sums = (reduce(jnp.add, parts) for parts in (middles, radii, map(jnp.abs, middles)))
+    return _settled(next(sums), next(sums), next(sums), len(terms))
 
 
-def _whole(u: Jet) -> Interval:
+def _whole(u: Jet) -> Coefficients:
     """All coefficients, from degree 0."""
-    if u.tail is None:
-        return _leading(u.range)
-    return _each(
-        lambda first, rest: jnp.concatenate([jnp.broadcast_to(first, rest.shape[1:])[None], rest]),
-        u.range,
-        u.tail,
-    )
+    return (Ball.around(u.range), *(u.tail or ()))
 
 
-def _product(u: Interval, v: Interval) -> Interval:
-    """Unlike an unbounded number, an unknown one is not cancelled by zero."""
-    unknown = jnp.isnan(u.lo) | jnp.isnan(u.hi) | jnp.isnan(v.lo) | jnp.isnan(v.hi)
-    return iv.where(unknown, Interval(jnp.nan, jnp.nan), iv.multiply(u, v))
+def _product_at(degree: int, u: Sequence[Ball], v: Sequence[Ball]) -> Ball:
+    places = range(max(degree - len(v) + 1, 0), min(degree, len(u) - 1) + 1)
+    return _dot([(1.0, u[j], v[degree - j]) for j in places])
 
 
-def _convolve(u: Interval, v: Interval, length: int) -> Interval:
-    """The first `length` coefficients of a product of polynomials."""
-    if len(u.lo) > len(v.lo):
-        u, v = v, u
-    terms = len(u.lo)
-    length = min(length, terms + len(v.lo) - 1)
-    if terms == 1:
-        return _product(u, _each(lambda end: end[:length], v))
+def _integral_at(degree: int, tail: Coefficients, factor: Sequence[Ball]) -> Ball:
+    """A coefficient of the integral of u' times a factor, given the tail of u."""
+    places = range(max(degree - len(factor) + 1, 1), min(degree, len(tail)) + 1)
+    return _dot([(j / degree, tail[j - 1], factor[degree - j]) for j in places])
 
-    def shifts(end: Array) -> Array:
-        wide = jnp.pad(end, [(terms, length)] + [(0, 0)] * (end.ndim - 1))
-        return jnp.stack([wide[terms - j : terms - j + length] for j in range(terms)])
 
-    return iv.total(_product(_each(lambda end: end[:, None], u), _each(shifts, v)), (0,))
+def _aligned(
+    tails: Sequence[Coefficients | None], like: Sequence[Array], least: int = 1
+) -> list[tuple[Ball, ...]]:
+    """For each degree, the coefficient of each tail."""
+    length = max(least, *(len(tail or ()) for tail in tails))
+    zeros = [Ball(jnp.zeros_like(array), jnp.zeros_like(array)) for array in like]
+    padded = [
+        (*(tail or ()), *[zero] * length)[:length] for tail, zero in zip(tails, zeros, strict=True)
+    ]
+    return list(zip(*padded, strict=True))
+
+
+def _each(function: Callable[..., Array], balls: Sequence[Ball]) -> Ball:
+    return Ball(function(*(u.middle for u in balls)), function(*(u.radius for u in balls)))
 
 
 class Taylor:
-    """The `Series` of interval coefficients up to a fixed degree."""
+    """The `Series` of signed coefficients up to a fixed degree."""
 
     def __init__(self, order: int) -> None:
         self.order = order
-
-    def _aligned(self, tails: Sequence[Interval | None], like: Sequence[Array]) -> list[Interval]:
-        length = max((len(tail.lo) for tail in tails if tail is not None), default=1)
-        return [
-            _padded(_leading(iv.point(jnp.zeros_like(array))) if tail is None else tail, length)
-            for tail, array in zip(tails, like, strict=True)
-        ]
-
-    def _solve(self, step: Callable[[State], State], start: State) -> State:
-        """Picard iteration: each round makes one more degree right, from the lower ones alone."""
-        if self.order == 1:
-            return step(start)
-        return lax.fori_loop(0, self.order, lambda _, state: step(state), start)
-
-    def _solve_for(self, u: Jet, value: Interval, derivative: Callable[[Jet], Jet]) -> Interval:
-        """The tail of w = g(u), where g'(u) = derivative(w)."""
-        return self._solve(lambda tail: self.chain(u, derivative(Jet(value, tail))), self._zero(u))
-
-    def _zero(self, u: Jet) -> Interval:
-        return iv.point(jnp.zeros((self.order, *u.tail.lo.shape[1:]), u.tail.lo.dtype))
+        self.degrees = range(1, order + 1)
 
     def rearrange(
-        self, move: Callable[..., Array], tails: Sequence[Interval | None], like: Sequence[Array]
-    ) -> Interval:
-        return _each(jax.vmap(move), *self._aligned(tails, like))
+        self,
+        move: Callable[..., Array],
+        tails: Sequence[Coefficients | None],
+        like: Sequence[Array],
+    ) -> Coefficients:
+        return tuple(_each(move, balls) for balls in _aligned(tails, like))
 
     def where(
-        self, condition: Array, u: Interval | None, v: Interval | None, like: Array
-    ) -> Interval:
-        return iv.where(condition[None], *self._aligned([u, v], [like, like]))
+        self, condition: Array, u: Coefficients | None, v: Coefficients | None, like: Array
+    ) -> Coefficients:
+        return self.rearrange(lambda a, b: jnp.where(condition, a, b), [u, v], [like, like])
 
-    def smooth_where(self, smooth: Array, u: Interval | None, like: Array) -> Interval:
-        tail = _padded(self._aligned([u], [like])[0], self.order)
-        return iv.where(smooth[None], tail, Interval(jnp.nan, jnp.nan))
+    def smooth_where(self, smooth: Array, u: Coefficients | None, like: Array) -> Coefficients:
+        balls = (ball for (ball,) in _aligned([u], [like], self.order))
+        return tuple(Ball(ball.middle, jnp.where(smooth, ball.radius, jnp.nan)) for ball in balls)
 
-    def add(self, u: Interval, v: Interval) -> Interval:
-        return iv.add(*self._aligned([u, v], [u.lo, v.lo]))
-
-    def negate(self, u: Interval) -> Interval:
-        return iv.negate(u)
-
-    def total(self, u: Interval, axes: tuple[int, ...]) -> Interval:
-        return iv.total(u, tuple(axis + 1 for axis in axes))
-
-    def multiply(self, u: Jet, v: Jet) -> Interval:
-        if u.tail is None:
-            u, v = v, u
-        if v.tail is None:
-            return _product(u.tail, _leading(v.range))
-        return _each(lambda end: end[1:], _convolve(_whole(u), _whole(v), self.order + 1))
-
-    def chain(self, u: Jet, derivative: Jet) -> Interval:
-        slope = _convolve(_product(u.tail, _degrees(u.tail)), _whole(derivative), self.order)
-        return _product(slope, iv.reciprocal(_degrees(slope)))
-
-    def exp(self, u: Jet, value: Interval) -> Interval:
-        return self._solve_for(u, value, lambda w: w)
-
-    def logistic(self, u: Jet, value: Interval, slope: Callable[[], Interval]) -> Interval:
-        rest, first = iv.subtract(iv.constant(1, value.lo), value), slope()
-        return self._solve_for(
-            u, value, lambda w: Jet(first, self.multiply(w, Jet(rest, iv.negate(w.tail))))
+    def add(self, u: Coefficients, v: Coefficients) -> Coefficients:
+        sums = (
+            _settled(
+                a.middle + b.middle, a.radius + b.radius, jnp.abs(a.middle) + jnp.abs(b.middle), 1
+            )
+            for a, b in zip(u, v, strict=False)
         )
+        return (*sums, *u[len(v) :], *v[len(u) :])
 
-    def reciprocal(self, u: Jet, value: Interval) -> Interval:
-        slope = iv.negate(iv.square(value))
-        tail = self._solve_for(u, value, lambda w: Jet(slope, iv.negate(self.multiply(w, w))))
-        return self.smooth_where(~iv.holds_zero(u.range), tail, value.lo)
+    def negate(self, u: Coefficients) -> Coefficients:
+        return tuple(ball.negated for ball in u)
 
-    def power(self, u: Jet, value: Interval, exponent: Interval | float) -> Interval:
+    def total(self, u: Coefficients, axes: tuple[int, ...]) -> Coefficients:
+        return tuple(Ball.around(iv.total(ball.interval, axes)) for ball in u)
+
+    def multiply(self, u: Jet, v: Jet) -> Coefficients:
+        one, other = _whole(u), _whole(v)
+        return tuple(_product_at(k, one, other) for k in self.degrees[: len(one) + len(other) - 2])
+
+    def chain(self, u: Jet, derivative: Jet) -> Coefficients:
+        factor = _whole(derivative)
+        degrees = self.degrees[: len(u.tail) + len(factor) - 1]
+        return tuple(_integral_at(k, u.tail, factor) for k in degrees)
+
+    def exp(self, u: Jet, value: Interval) -> Coefficients:
+        w = [Ball.around(value)]
+        for k in self.degrees:
+            w.append(_integral_at(k, u.tail, w))
+        return tuple(w[1:])
+
+    def logistic(self, u: Jet, value: Interval, slope: Callable[[], Interval]) -> Coefficients:
+        # w' = w (1 - w) u'.
+        w, slopes = [Ball.around(value)], [Ball.around(slope())]
+        rest = [Ball.around(iv.subtract(iv.constant(1, value.lo), value))]
+        for k in self.degrees:
+            w.append(_integral_at(k, u.tail, slopes))
+            rest.append(w[k].negated)
+            slopes.append(_product_at(k, w, rest))
+        return tuple(w[1:])
+
+    def reciprocal(self, u: Jet, value: Interval) -> Coefficients:
+        # The coefficients of u w vanish beyond degree 0.
+        w = [Ball.around(value)]
+        for k in self.degrees:
+            w.append(_dot([(-1.0, w[0], _product_at(k - 1, u.tail, w))]))
+        return stored(tuple(w[1:]))
+
+    def power(self, u: Jet, value: Interval, exponent: Interval | float) -> Coefficients:
         if not isinstance(exponent, Interval):
             exponent = iv.around(exponent, value.lo)
-        # w' = a w u' / u. Multiplying by u first would mix signs and lose tightness.
-        inverse = iv.reciprocal(u.range)
-        logarithm = self.chain(u, Jet(inverse, self.reciprocal(u, inverse)))
-        return self.exp(Jet(value, _product(logarithm, _leading(exponent))), value)
+        # u w' = a u' w, so k w_k is the sum of (a j - (k - j)) (u_j / u) w_(k - j).
+        inverse, a = Ball.around(iv.reciprocal(u.range)), Ball.around(exponent)
+        ratios = [_dot([(1.0, inverse, ball)]) for ball in u.tail]
 
-    def wave(self, u: Jet, value: Interval, slope: Callable[[], Interval], sign: int) -> Interval:
-        first = slope()
+        def factor(j: int, k: int) -> Ball:
+            weight = _settled(a.middle * (j / k) - (k - j) / k, a.radius, jnp.abs(a.middle) + 1, 1)
+            return _dot([(1.0, weight, ratios[j - 1])])
 
-        def step(tails: tuple[Interval, Interval]) -> tuple[Interval, Interval]:
-            turned = self.chain(u, Jet(value, tails[0]))
-            return self.chain(u, Jet(first, tails[1])), turned if sign > 0 else iv.negate(turned)
+        w = [Ball.around(value)]
+        for k in self.degrees:
+            w.append(
+                _dot([(1.0, factor(j, k), w[k - j]) for j in self.degrees[: min(k, len(ratios))]])
+            )
+        return tuple(w[1:])
 
-        return self._solve(step, (self._zero(u), self._zero(u)))[0]
+    def wave(
+        self, u: Jet, value: Interval, slope: Callable[[], Interval], sign: int
+    ) -> Coefficients:
+        w, slopes = [Ball.around(value)], [Ball.around(slope())]
+        for k in self.degrees:
+            turned = _integral_at(k, u.tail, w)
+            w.append(_integral_at(k, u.tail, slopes))
+            slopes.append(turned if sign > 0 else turned.negated)
+        return tuple(w[1:])
 
-    def bounded(self, u: Jet, amplitude: Array) -> Interval:
-        size = iv.magnitude(u.tail)
-        return self.exp(Jet(u.range, Interval(-size, size)), Interval(-amplitude, amplitude))
+    def bounded(self, u: Jet, amplitude: Array) -> Coefficients:
+        sizes = tuple(Ball(0 * ball.middle, iv.magnitude(ball.interval)) for ball in u.tail)
+        return self.exp(Jet(u.range, sizes), Interval(-amplitude, amplitude))

@@ -101,10 +101,8 @@ class Driver:
         cuts = once.edges(Limits(*_spread(limits, _length(limits))))
         parts = [
             once.apply_by_samples(
-                self.scheme,
-                partial(self.f.sample, block.args),
+                self._assessor(block),
                 *once.unless_endless(cuts[index, :], cuts[index + 1, :]),
-                assume=self.assume,
                 inside=bool(limits.points),
             )
             for index in range(cuts.shape[0] - 1)

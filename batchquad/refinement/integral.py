@@ -21,10 +21,10 @@ from batchquad.refinement.once_proven import apply_with_proof
 from batchquad.refinement.proven import ProvenAssessor
 from batchquad.refinement.sampled import SampledAssessor
 from batchquad.refinement.tally import Goal, Setup
-from batchquad.refinement.verdict import Assessor
 from batchquad.result import Array, Enclosure, Guarantee
 from batchquad.rules import Pair
 from batchquad.tracing.fusion import together
+from batchquad.tracing.program import Program
 from batchquad.tracing.traced import Traced
 
 # Integrals at a time, and the most numbers in any one array: a CPU's block has to stay in cache,
@@ -65,9 +65,14 @@ class Integral:
         return math.prod(self.traced.shape) * (2 if self.traced.is_complex else 1)
 
     @property
+    def program(self) -> Program | None:
+        """What the proofs run on; None if there are to be none."""
+        return self.traced.program if self.check == "proof" else None
+
+    @property
     def may_be_singular(self) -> bool:
         """Whether an integral between finite limits could need a probe."""
-        return self.check != "proof" or may_be_singular(self.traced.program)
+        return self.program is None or may_be_singular(self.program)
 
     def can_afford_sharing(self, goal: Goal) -> bool:
         return goal.max_evals >= 4 * mesh.MAX_PIECES * self.scheme.count
@@ -76,10 +81,10 @@ class Integral:
         self, batch: Batch, goal: Goal, build: Build
     ) -> tuple[Enclosure, SameKindSums | None]:
         """Real results of shape [batch, component]."""
-        nodes, proves = self.scheme.count, self.check == "proof"
+        nodes, proves = self.scheme.count, self.program is not None
         block = block_size(build.platform, min(nodes, 4 * MAX_RUN) * self.traced.widest)
         if self.once is not None:
-            return in_blocks(batch, block, self._apply_once)
+            return in_blocks(batch, block, partial(self._apply_once, self.once))
         setup = Setup(
             self.scheme.order, nodes, proves, build.probes, self.traced.is_complex, build.defers
         )
@@ -91,40 +96,31 @@ class Integral:
     def _has_neighbours(self, batch: Batch) -> bool:
         """Whether the integrals differ only by real numbers that an interval can stand for."""
         numbers = all(x.ndim == 1 and x.dtype == batch.a.dtype for x in batch.swept)
-        provable = self.check != "proof" or takes_intervals(self.traced.program, batch.batched)
+        provable = self.program is None or takes_intervals(self.program, batch.batched)
         return numbers and provable and not any(point.ndim for point in batch.points)
 
     def _assessor(
         self, batched: Sequence[bool], operands: Sequence[Array], hulls: Sequence[Any] | None = None
-    ) -> Assessor:
-        sampler = sampler_of(self.traced, self.check == "proof", operands, batched)
-        if self.check != "proof":
+    ) -> ProvenAssessor | SampledAssessor:
+        sampler = sampler_of(self.traced, self.program is not None, operands, batched)
+        if self.program is None:
             return SampledAssessor(self.scheme, sampler, self.check == "assume", fold_in_loop)
-        return ProvenAssessor(self.scheme, sampler, self.traced.program, hulls or operands, batched)
+        return ProvenAssessor(self.scheme, sampler, self.program, hulls or operands, batched)
 
-    def _apply_once(self, block: Batch) -> tuple[Enclosure, SameKindSums]:
+    def _apply_once(self, pair: Pair, block: Batch) -> tuple[Enclosure, SameKindSums]:
         assessor, limits = self._assessor(block.batched, block.operands), block.limits
 
         def apply(ends: tuple[Array, Array]) -> once.Application:
             lo, hi = once.unless_endless(*ends)
             if isinstance(assessor, ProvenAssessor):
-                return apply_with_proof(self.once, assessor, lo, hi)
-            assume, inside = self.check == "assume", bool(limits.points)
-            return once.apply_by_samples(
-                self.scheme,
-                assessor.sampler,
-                lo,
-                hi,
-                assume=assume,
-                inside=inside,
-                fold=fold_in_loop,
-            )
+                return apply_with_proof(pair, assessor, lo, hi)
+            return once.apply_by_samples(assessor, lo, hi, inside=bool(limits.points))
 
         cuts = once.edges(limits)
         if limits.points:
             parts = jax.lax.map(apply, (cuts[:-1], cuts[1:]))
         else:
             parts = jax.tree.map(partial(jnp.expand_dims, axis=0), apply((limits.a, limits.b)))
-        best = Guarantee.PROVEN if self.check == "proof" else Guarantee.CONDITIONAL
+        best = Guarantee.CONDITIONAL if self.program is None else Guarantee.PROVEN
         found = together(once.combine(parts, cuts, self.scheme.count, best, block.flipped))
         return jax.tree.map(jnp.transpose, found)

@@ -157,7 +157,8 @@ class Refiner:
         self, queue: _Queue, batch: Batch, cells: Cells | None, planning: Array | bool
     ) -> _Queue:
         lanes, setup = min(self.lanes, batch.size), self.setup
-        blank = Limits(*[jnp.zeros(lanes, batch.a.dtype)] * 2, ())
+        zero = jnp.zeros(lanes, batch.a.dtype)
+        blank = Limits(zero, zero, ())
         new = passes.no_history(blank, self.components)
 
         def turn(now: _Lanes) -> _Lanes:

@@ -133,8 +133,10 @@ def evaluate(
         # What is known of a singular piece holds only for the whole of it.
         cut = piece.probed & ((a > first) | (b < last))
         piece, cut, lo, hi = together((piece, cut, jnp.maximum(first, a), jnp.minimum(last, b)))
-        judge = _by_proof if isinstance(assessor, ProvenAssessor) else _by_samples
-        value, bound, backing = judge(assessor, piece, lo, hi)  # type: ignore[operator]
+        if isinstance(assessor, ProvenAssessor):
+            value, bound, backing = _by_proof(assessor, piece, lo, hi)
+        else:
+            value, bound, backing = _by_samples(assessor, piece, lo, hi)
         used = (row < count) & (lo < hi)
         total = total + jnp.where(used, value, 0)
         bound = jnp.where(cut, jnp.inf, bound) + eps * jnp.abs(total) + eps * jnp.abs(value)

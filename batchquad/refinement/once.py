@@ -16,7 +16,8 @@ from batchquad.evaluation.bounds import (
     sampled_rounding,
 )
 from batchquad.evaluation.scheme import Scheme
-from batchquad.evaluation.sums import Fold, Sampler, Sums, epsilon, fold_eagerly, sample
+from batchquad.evaluation.sums import Sums, epsilon, sample
+from batchquad.refinement.sampled import SampledAssessor
 from batchquad.refinement.walk import Limits
 from batchquad.result import Array, Enclosure, Guarantee, Status
 
@@ -44,18 +45,9 @@ def both_sums(scheme: Scheme, sums: Sums, width: Array) -> SameKindSums:
     return SameKindSums(width * sums.first, width * sums.second, c * gap, (c + 1) * gap)
 
 
-def apply_by_samples(
-    scheme: Scheme,
-    sampler: Sampler,
-    lo: Array,
-    hi: Array,
-    *,
-    assume: bool,
-    inside: bool,
-    fold: Fold = fold_eagerly,
-) -> Application:
-    xp = array_namespace(lo)
-    sums = sample(scheme, sampler, lo, hi, test=not assume, inside=inside, fold=fold)
+def apply_by_samples(f: SampledAssessor, lo: Array, hi: Array, *, inside: bool) -> Application:
+    xp, scheme, assume = array_namespace(lo), f.scheme, f.assume
+    sums = sample(scheme, f.sampler, lo, hi, test=not assume, inside=inside, fold=f.fold)
     slack = sampled_rounding(scheme, sums, lo, hi)
     bracket, backed = definite_bracket(scheme, sums, hi - lo, slack), sums.doubt == 0
     if inside:

@@ -99,7 +99,9 @@ class ProvenAssessor:
         by_rule = error < crude.error
         doomed = f.undefined.lo | (f.undefined.hi & jnp.isnan(value) & is_resolved(lo, hi))
         singular = ~(bracket.error < jnp.inf)
-        out_of_range = f.overflows | ~jnp.isfinite(value) | (singular & (value == 0))
+        # Leaving the floats' range counts only if it spoils the bound, however short the piece.
+        spoilt = f.overflows & (singular | (noise >= 0.25 * bracket.error))
+        spoilt |= f.underflows & singular & (width < 2.0**-16 * jnp.abs(lo))
         return Verdict(
             bracket,
             truncation=jnp.where(by_rule & known, truncation, bracket.error),
@@ -108,7 +110,7 @@ class ProvenAssessor:
             fault=choose(doomed, Status.NON_FINITE, Status.OK),
             singular=singular,
             rough=jnp.isnan(f.remainder),
-            overflows=out_of_range & ~f.undefined.hi,
+            overflows=spoilt & ~f.undefined.hi,
         )
 
     def probe(self, end: Array, other: Array, may_guess: Array) -> Verdict:

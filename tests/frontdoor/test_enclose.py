@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import batchquad as bq
-from batchquad.frontdoor.task import COMPILED
+from tests.labels.compilations import count_compilations
 
 QUICK = {"pair": bq.same_kind(n=4), "check": "assume"}
 
@@ -104,9 +104,9 @@ def test_new_lambdas_compile_nothing_leak_nothing_and_see_new_values():
         return bq.enclose(f, 0, 1, **QUICK).estimate, weakref.ref(f), weakref.ref(table)
 
     integral(0.5)
-    before = list(COMPILED.keys())
+    before = count_compilations()
     found = [integral(k) for k in (1.5, 2.5)]
     gc.collect()
-    assert list(COMPILED.keys()) == before
+    assert count_compilations() == before
     assert [float(value) for value, *_ in found] == pytest.approx([1.5**3, 1.5 * 2.5**2])
     assert [reference() for reference in found[0][1:]] == [None, None]

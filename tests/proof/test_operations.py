@@ -9,13 +9,12 @@ import numpy as np
 import pytest
 from jax import lax
 
-from batchquad.proof import interval as iv
 from batchquad.proof.analysis import bound_outputs
 from batchquad.proof.bound import Bound
 from batchquad.proof.interval import Interval
 from batchquad.proof.majorant import Majorant
 from batchquad.proof.ranges import RANGES
-from batchquad.proof.taylor import Taylor
+from batchquad.proof.taylor import Ball, Taylor
 from batchquad.tracing.run import run
 from tests.proof.truth import DIGITS, DTYPES, JAX, MPMATH, WIDTH, program_of, some
 
@@ -111,12 +110,12 @@ def test_range_noise_and_majorant(name, dtype):
     assert np.median((hi - lo) / (size * trial.width)) < 100
 
 
-@pytest.mark.parametrize("name", some(CASES, ["sqrt", "exp", "log", "cos", "logistic"]))
+@pytest.mark.parametrize("name", CASES)
 @mp.workdps(DIGITS)
 def test_taylor_coefficients(name):
     trial = Trial(name, "float64")
-    with jax.disable_jit():  # Compiling the loops takes longer than running them.
-        _, (lo, hi), _, _ = trial.bound(Taylor(ORDER), iv.point(jnp.ones((PIECES, 1))))
+    _, tail, _, _ = trial.bound(Taylor(ORDER), (Ball(jnp.ones(PIECES), jnp.zeros(PIECES)),))
+    lo, hi = np.transpose([ball.interval for ball in tail], (1, 2, 0))
     lo, hi = (np.pad(end, [(0, 0), (0, ORDER - end.shape[1])]) for end in (lo, hi))
     for n in range(PIECES):
         for k, term in enumerate(trial.series(n % 3, n, ORDER)[1:]):

@@ -40,7 +40,7 @@ def test_bounds_hold_at_a_singular_end():
 
 def test_the_trial_fails_without_outward_rounding(monkeypatch):
     def false_bounds():
-        monkeypatch.setattr(task, "_COMPILED", task._Compiled())
+        monkeypatch.setattr(task, "COMPILED", task._Compiled())
         return Trial(LEAVES["blur"], "float64", "own").run(np.random.default_rng(0), 1)[1]
 
     assert not false_bounds()

@@ -63,6 +63,11 @@ def test_overflow_where_f_has_faded_is_estimated():
     assert_good(r, 4 * math.pi**4 / 15, ESTIMATED)
 
 
+def test_a_pole_is_found_where_f_has_underflowed():
+    r = bq.enclose(lambda x: jnp.exp(-x) / (x - 2000), np.zeros(1), INF)
+    assert r.status[0] != bq.Status.OK and np.isinf([r.lower, r.upper]).all()
+
+
 def test_complex_limits_reversed_too():
     a, b = 12 - 10j, 12 + 39j
     r = bq.enclose(lambda t: jnp.sin(a * (1 - t) + b * t), np.array([0.0, 1]), np.array([1.0, 0]))

@@ -18,7 +18,10 @@ def assert_honest(r, exact, share_ok=1.0):
 
 def test_powers_at_both_ends():
     p, q = RNG.uniform(-0.9, 1, (2, 200))
-    assert_honest(bq.enclose(lambda x, p, q: np.power(x, p) * (1 - x) ** q, 0, 1, (p, q)), special.beta(p + 1, q + 1))
+    assert_honest(
+        bq.enclose(lambda x, p, q: np.power(x, p) * (1 - x) ** q, 0, 1, (p, q)),
+        special.beta(p + 1, q + 1),
+    )
 
 
 @pytest.mark.parametrize("b", [1e6, np.inf])
