@@ -1,7 +1,7 @@
 """Runs a program on bounds in place of numbers."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -16,6 +16,7 @@ from batchquad.proof.majorant import Majorant
 from batchquad.proof.smooth import Calculus
 from batchquad.result import Array
 from batchquad.tracing.program import Program, Step
+from batchquad.tracing.run import depends_on
 
 _ELEMENTWISE = arithmetic.RULES | piecewise.RULES
 
@@ -114,49 +115,79 @@ def _unless_nan(u: Bound | None, value: Array) -> Bound | None:
     return u._replace(undefined=Interval(u.undefined.lo, maybe), lost=False)
 
 
+class Known(NamedTuple):
+    """An operand that comes with its bound."""
+
+    value: Array
+    """As computed; NaN if the operand stands for a whole interval."""
+    range: Interval
+    noise: Array
+    undefined: Interval
+    stalls: Array
+
+    @staticmethod
+    def anywhere_in(span: Interval) -> "Known":
+        """Any one value in the interval, held exactly unless it is subnormal."""
+        single = span.lo == span.hi
+        noise = jnp.where(single, 0, jnp.minimum(span.hi - span.lo, 2 * iv.tiny(span.lo)))
+        value, ends_at_zero = jnp.where(single, span.lo, jnp.nan), (span.lo == 0) != (span.hi == 0)
+        return Known(value, span, noise, iv.point(jnp.isnan(span.lo)), ends_at_zero)
+
+
 def analyse(
-    program: Program, series: Series, x: Bound | None, operands: Sequence[Array | Interval]
+    program: Program, series: Series, x: Bound | None, operands: Sequence[Array | Known]
 ) -> tuple[list[Any], list[Array]]:
     """A bound on each of the program's values, and the value itself if it does not depend on x.
 
-    Without an `x`, only the second kind are bounded. Operands may be intervals if the program
-    `takes_intervals`.
+    Without an `x`, only the second kind are bounded.
     """
     calculus = Calculus(series)
-    values: list[Array] = [None]
+    values: list[Array] = [None, *(u.value if isinstance(u, Known) else u for u in operands)]
     bounds = [x]
-    for operand in operands:
-        if isinstance(operand, Interval):
-            # Any value in the interval, held exactly unless it is subnormal.
-            values.append(jnp.where(operand.lo == operand.hi, operand.lo, jnp.nan))
-            noise = jnp.minimum(operand.hi - operand.lo, 2 * iv.tiny(operand.lo))
-            noise = jnp.where(operand.lo == operand.hi, 0, noise)
-            undefined = iv.point(jnp.isnan(operand.lo))
-            ends_at_zero = (operand.lo == 0) != (operand.hi == 0)
-            bounds.append(Bound(operand, None, noise, undefined, stalls=ends_at_zero))
-        else:
-            values.append(operand)
-            bounds.append(_given(operand))
+    for u in operands:
+        is_known = isinstance(u, Known)
+        bounds.append(
+            Bound(u.range, None, u.noise, u.undefined, stalls=u.stalls) if is_known else _given(u)
+        )
     for step in program.steps:
         known = [values[i] for i in step.inputs]
         values.append(None if step.varies else lax.optimization_barrier(step.apply(*known)))
         skipped = step.varies and x is None
         inputs = [bounds[i] for i in step.inputs]
         bound = None if skipped else advance(calculus, step, inputs, known)
-        bounds.append(stored(bound) if step.varies else _unless_nan(bound, values[-1]))
+        bound = bound if step.varies else _unless_nan(bound, values[-1])
+        bounds.append(bound if step.name in ("constant", "neg") else stored(bound))
     return bounds, values
+
+
+def bound_fixed(program: Program, operands: Sequence[Array | Known]) -> list[Array | Known]:
+    """The outputs of a program that does not depend on x, as operands for one that does."""
+    bounds, values = analyse(program, Majorant(), None, operands)
+    first = 1 + program.operands
+
+    def handed(number: int) -> Array | Known:
+        u, value = bounds[number], values[number]
+        if number < first:
+            return operands[number - 1]
+        if u is None or program.steps[number - first].name == "constant":
+            return value
+        noise, surely, maybe, stalls = (
+            jnp.broadcast_to(v, value.shape) for v in (u.noise, *u.undefined, u.stalls)
+        )
+        return Known(value, u.range, noise, Interval(surely, maybe), stalls)
+
+    return list(map(handed, program.outputs))
 
 
 def takes_intervals(program: Program, operands: Sequence[bool]) -> bool:
     """Whether the flagged operands reach only steps that can be bounded over an interval."""
-    moved = [False, *operands]
-    for step in program.steps:
-        inputs = [moved[i] for i in step.inputs]
-        exact = {"fixed": inputs, "search": inputs[:1], "interp": inputs[1:2]}.get(step.name, [])
-        if any(exact):
-            return False
-        moved.append(any(inputs))
-    return True
+    moved, exact = (
+        depends_on(program, operands),
+        {"fixed": slice(None), "search": slice(1), "interp": slice(1, 2)},
+    )
+    return not any(
+        moved[n] for step in program.steps for n in step.inputs[exact.get(step.name, slice(0))]
+    )
 
 
 def may_be_singular(program: Program) -> bool:

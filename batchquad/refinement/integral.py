@@ -105,7 +105,7 @@ class Integral:
         sampler = sampler_of(self.traced, self.program is not None, operands, batched)
         if self.program is None:
             return SampledAssessor(self.scheme, sampler, self.check == "assume", fold_in_loop)
-        return ProvenAssessor(self.scheme, sampler, self.program, hulls or operands, batched)
+        return ProvenAssessor.of(self.scheme, sampler, self.program, hulls or operands, batched)
 
     def _apply_once(self, pair: Pair, block: Batch) -> tuple[Enclosure, SameKindSums]:
         assessor, limits = self._assessor(block.batched, block.operands), block.limits

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from batchquad.proof import interval as iv
+from batchquad.proof.analysis import Known
 from batchquad.refinement import mesh as meshes
 from batchquad.refinement import passes, stepper
 from batchquad.refinement.batch import Batch, in_blocks
@@ -117,7 +118,7 @@ class Refiner:
             if hull is not None:
                 centre = jnp.where(planning, 0.5 * hull.lo + 0.5 * hull.hi, centres[place])
                 hull = iv.where(planning, hull, iv.given(centres[place]))
-                centres[place], hulls[place] = together((centre, hull))
+                centres[place], hulls[place] = together((centre, Known.anywhere_in(hull)))
         goal = _where(planning, meshes.goal_for_cells(self.goal, self.setup), self.goal)
         return _where(planning, cells.limits, held.limits), goal, self.assessor_for(centres, hulls)
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -22,6 +23,7 @@ from batchquad.evaluation.sums import (
 )
 from batchquad.evaluation.traced import over_batch
 from batchquad.proof import interval as iv
+from batchquad.proof.analysis import Known, bound_fixed
 from batchquad.proof.envelope import bound_end
 from batchquad.proof.interval import Interval
 from batchquad.proof.remainder import survey
@@ -30,6 +32,7 @@ from batchquad.refinement.verdict import Verdict
 from batchquad.result import Array, Guarantee, Status
 from batchquad.tracing.fusion import together
 from batchquad.tracing.program import Program
+from batchquad.tracing.run import depends_on, split
 
 
 def distance(lower: Array, upper: Array) -> Array:
@@ -60,8 +63,26 @@ class ProvenAssessor:
     sampler: Sampler
     """Must compute the program step by step as it is written."""
     program: Program
-    operands: Sequence[Array | Interval]
+    operands: Sequence[Array | Known]
     batched: Sequence[bool]
+
+    @staticmethod
+    def of(
+        scheme: Scheme,
+        sampler: Sampler,
+        program: Program,
+        operands: Sequence[Array | Known],
+        batched: Sequence[bool],
+    ) -> "ProvenAssessor":
+        """Bounds now, once for all pieces, the steps that do not depend on x."""
+        fixed, varying = split(program)
+        swept = depends_on(fixed, batched)
+        handed = [swept[number] for number in fixed.outputs]
+        bound = partial(bound_fixed, fixed)
+        if any(batched):
+            in_axes, out_axes = ([0 if flag else None for flag in f] for f in (batched, handed))
+            bound = jax.vmap(bound, (in_axes,), out_axes)
+        return ProvenAssessor(scheme, sampler, varying, bound(list(operands)), handed)
 
     def apply_rule(self, lo: Array, hi: Array) -> Array:
         values, _ = self.sampler(place(as_array(self.scheme.nodes, lo), lo, hi, inside=True))

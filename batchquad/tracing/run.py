@@ -40,3 +40,23 @@ def prune(program: Program, outputs: Sequence[int]) -> Program:
             steps.append(replace(step, inputs=tuple(renumbered[n] for n in step.inputs)))
     key = Key(program.key, tuple(outputs))
     return Program(program.operands, tuple(steps), tuple(renumbered[n] for n in outputs), key)
+
+
+def split(program: Program) -> tuple[Program, Program]:
+    """The steps that do not depend on x, and the rest, whose operands are the first's outputs."""
+    first = 1 + program.operands
+    varying = {n: step for n, step in enumerate(program.steps, first) if step.varies}
+    used = {*program.outputs, *(n for step in varying.values() for n in step.inputs)}
+    handed = sorted(used - {0, *varying})
+    number = {old: new for new, old in enumerate([0, *handed, *varying])}
+    steps = tuple(replace(s, inputs=tuple(number[n] for n in s.inputs)) for s in varying.values())
+    outputs = tuple(number[n] for n in program.outputs)
+    return prune(program, handed), Program(len(handed), steps, outputs, Key(program.key, "in x"))
+
+
+def depends_on(program: Program, operands: Sequence[bool]) -> list[bool]:
+    """For each value, whether any of the flagged operands goes into it."""
+    flags = [False, *operands]
+    for step in program.steps:
+        flags.append(any(flags[n] for n in step.inputs))
+    return flags

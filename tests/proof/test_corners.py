@@ -11,7 +11,7 @@ import pytest
 from jax import lax
 
 from batchquad.proof import interval as iv
-from batchquad.proof.analysis import bound_outputs
+from batchquad.proof.analysis import Known, bound_outputs
 from batchquad.proof.bound import Bound
 from batchquad.proof.interval import Interval
 from batchquad.proof.majorant import Majorant
@@ -29,7 +29,7 @@ def over(f, lo, hi, *args, dtype="float64"):
     program, constants = program_of(f, dtype, *[0] * len(args))
     lo, hi, zero = (jnp.asarray(value, dtype) for value in (lo, hi, 0))
     args = [jnp.asarray(value, dtype) for value in args]
-    args = [Interval(*value) if value.ndim else value for value in args]
+    args = [Known.anywhere_in(Interval(*value)) if value.ndim else value for value in args]
     x = Bound(Interval(lo, hi), hi - lo, zero, is_open=True)
     return bound_outputs(program, Majorant(), x, [*args, *constants])[0]
 
