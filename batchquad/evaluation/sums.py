@@ -183,6 +183,7 @@ def sample(
             highs["doubt"] = xp.where(xp.isnan(errors), math.inf, errors)
         maxima, minima = _extremes(list(highs.values()), list(lows.values()))
         found = dict(zip([*highs, *lows], [*maxima, *minima], strict=True))
-        return Sums(sums[0, ...], sums[1, ...], *(found.get(n, zero) for n in Sums._fields[2:]))
+        found |= {"first": sums[0, ...], "second": sums[1, ...]}
+        return Sums(*(found.get(name, zero) for name in Sums._fields))
 
     return fold(summarise, _merge, Table(*(as_array(part, lo) for part in _tables(scheme, test))))

@@ -7,7 +7,7 @@ A tail is infinite where the radius is too large, and NaN where u branches.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -109,16 +109,22 @@ class Majorant:
         return _above(amplitude * _expm1(u.tail))
 
 
+class Tails(NamedTuple):
+    """A majorant for each radius."""
+
+    each: tuple[Array, ...]
+
+
 def _at_radius(argument: Any, index: int) -> Any:
     if isinstance(argument, Jet):
         return Jet(argument.range, _at_radius(argument.tail, index))
     if isinstance(argument, list):
         return [_at_radius(item, index) for item in argument]
-    return argument[index] if type(argument) is tuple else argument
+    return argument.each[index] if isinstance(argument, Tails) else argument
 
 
 class Majorants:
-    """The `Series` whose tail is a tuple of majorants, one for each radius.
+    """The `Series` whose tail is `Tails`.
 
     As an array axis, the radii would make XLA work out the ranges again for each of them.
     """
@@ -128,6 +134,6 @@ class Majorants:
 
     def __getattr__(self, name: str) -> Any:
         method = getattr(Majorant(), name)
-        return lambda *arguments: tuple(
-            method(*_at_radius(list(arguments), index)) for index in range(self.radii)
+        return lambda *arguments: Tails(
+            tuple(method(*_at_radius(list(arguments), index)) for index in range(self.radii))
         )

@@ -17,7 +17,7 @@ from batchquad.proof import taylor
 from batchquad.proof.analysis import analyse, bound_outputs, checked
 from batchquad.proof.bound import Bound, any_of, stored
 from batchquad.proof.interval import Interval
-from batchquad.proof.majorant import Majorants
+from batchquad.proof.majorant import Majorants, Tails
 from batchquad.result import Array
 from batchquad.tracing.program import Program
 
@@ -55,7 +55,7 @@ def radii(order: int, constant: float, eps: float) -> np.ndarray:
 
     A small radius stays clear of nearby singularities; a large one gives a smaller remainder.
     """
-    least, most = ((constant / error) ** (1 / order) for error in (eps**0.62, 1e-3 * eps))
+    least, most = ((constant / error) ** (1 / order) for error in (eps**0.7, 1e-3 * eps))
     least /= 1 if order > 8 else 4
     count = min(1 + math.ceil(math.log2(most / least) - 0.05), MAX_RADII)
     return np.geomspace(least, most, max(count, 2))
@@ -63,7 +63,7 @@ def radii(order: int, constant: float, eps: float) -> np.ndarray:
 
 def _least_tail(u: Bound, factors: np.ndarray) -> Array:
     """The least of the majorants, each times its factor."""
-    tails = u.tail or [jnp.zeros_like(u.range.lo)]
+    tails = u.tail.each if u.tail else [jnp.zeros_like(u.range.lo)]
     factors = np.maximum(1.001 * factors, iv.tiny(u.range.lo))
     least, *others = (tail * float(k) for tail, k in zip(tails, factors, strict=False))
     for other in others:
@@ -104,8 +104,8 @@ def survey(
     return Survey(*_flattened(u), remainder, *_out_of_range(program, bounds, u))
 
 
-def _steps(ladder: np.ndarray, width: Array) -> tuple[Array, ...]:
-    return tuple(iv.up(float(radius) * width, 2) for radius in ladder)
+def _steps(ladder: np.ndarray, width: Array) -> Tails:
+    return Tails(tuple(iv.up(float(radius) * width, 2) for radius in ladder))
 
 
 def _top_coefficient(
@@ -119,7 +119,8 @@ def _top_coefficient(
         return u, Interval(-size, size)
     x = x._replace(tail=(taylor.Ball.around(width),))
     (u,) = bound_outputs(program, taylor.Taylor(order), x, operands)
-    top = u.tail[-1].interval if len(u.tail or ()) == order else iv.constant(0, width.lo)
+    tail = u.tail or ()
+    top = tail[-1].interval if len(tail) == order else iv.constant(0, width.lo)
     return u, Interval(_flat(top.lo, u), _flat(top.hi, u))
 
 

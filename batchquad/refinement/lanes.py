@@ -88,7 +88,7 @@ class Refiner:
             assert queue.mesh is not None
             mesh = meshes.worthwhile(queue.mesh, cells.members)
             on_mesh = partial(meshes.evaluate, mesh, self.assessor_for, self.goal, self.setup)
-            results, left = in_blocks(batch, self.lanes, on_mesh, cells.member_of)
+            results, left = in_blocks(batch, 4 * self.lanes, on_mesh, cells.member_of)
 
             def listed() -> Array:
                 places = jnp.where(left, jnp.cumsum(left, dtype=jnp.int32) - 1, batch.size)

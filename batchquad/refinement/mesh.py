@@ -58,7 +58,7 @@ def empty_mesh(cells: int, components: int, dtype: jnp.dtype) -> Mesh:
 def goal_for_cells(goal: Goal, setup: Setup) -> Goal:
     """Tighter than asked, since a member's integral may be smaller than the centre's."""
     floor = jnp.minimum(goal.rtol / 8, 128 * epsilon(goal.rtol))
-    return Goal(jnp.maximum(goal.rtol / 256, floor), goal.atol / 8, MAX_STEPS * setup.nodes)
+    return Goal(jnp.maximum(goal.rtol / 32, floor), goal.atol / 8, MAX_STEPS * setup.nodes)
 
 
 def record(mesh: Mesh, before: Pass, after: Pass, bracket: Bracket, proves: bool) -> Mesh:

@@ -106,7 +106,10 @@ def test_the_bar_is_shown_to_those_who_watch_or_ask(stream, asked, shown, monkey
     assert ("100%" in sys.stderr.getvalue()) if shown else not sys.stderr.getvalue()
 
 
-def test_ctrl_c_does_not_wait_for_the_chunk(monkeypatch):
+def test_ctrl_c_does_not_wait_for_the_chunk(monkeypatch, request):
+    # A process started in the background inherits an ignored SIGINT.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     release, finished = threading.Event(), threading.Event()
 
     def deaf_solve(*args, **options):

@@ -68,6 +68,12 @@ def test_a_pole_is_found_where_f_has_underflowed():
     assert r.status[0] != bq.Status.OK and np.isinf([r.lower, r.upper]).all()
 
 
+def test_sums_over_two_axes_of_a_table():
+    rates = np.arange(1.0, 7).reshape(2, 3) * [[1], [40]]
+    r = bq.enclose(lambda x: jnp.sum(jnp.cos(rates * x)), np.zeros(1), 1)
+    assert_good(r, np.sum(np.sin(rates) / rates))
+
+
 def test_complex_limits_reversed_too():
     a, b = 12 - 10j, 12 + 39j
     r = bq.enclose(lambda t: jnp.sin(a * (1 - t) + b * t), np.array([0.0, 1]), np.array([1.0, 0]))
