@@ -77,7 +77,7 @@ def gradient(name: str) -> Rows:
 
     value, both = (jax.jit(g).lower(p).compile() for g in (total, jax.grad(total, has_aux=True)))
     peer = jax.value_and_grad(lambda p: integrators.quadax_integral(sweep, ("quadgk", 21))(p)[0])
-    theirs = _each(jax.jit(lambda p: jax.lax.map(peer, p, batch_size=1000)), p[::10])
+    theirs = _each(jax.jit(jax.vmap(peer)), p[::10])
     ours, what = _each(both, p), f"value and gradient, 10^5 {name}"
     return [
         _compared(what, ours, "value alone", _each(value, p)),

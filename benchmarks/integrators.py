@@ -83,8 +83,10 @@ def quad(sweep: Sweep, _: None) -> Solver:
 
     def solve(p: np.ndarray) -> tuple[Any, Any]:
         with warnings.catch_warnings(action="ignore"):
-            found = [integrate.quad(f, 0, sweep.b, (q,), 1, 0, RTOL, 200) for q in p.tolist()]
-        return np.array([r[0] for r in found]), np.array([len(r) == 3 for r in found])
+            found = np.array(
+                [integrate.quad(f, 0, sweep.b, (q,), 0, 0, RTOL, 200) for q in p.tolist()]
+            )
+        return found[:, 0], found[:, 1] <= RTOL * np.abs(found[:, 0])
 
     return solve
 
@@ -104,7 +106,11 @@ def quadax_integral(sweep: Sweep, rule: tuple[str, int]) -> Callable[[Any], tupl
     return one
 
 
-def quadax_solver(sweep: Sweep, rule: tuple[str, int]) -> Solver:
+def quadax_mapped(sweep: Sweep, rule: tuple[str, int]) -> Solver:
+    return jax.jit(jax.vmap(quadax_integral(sweep, rule)))
+
+
+def quadax_in_chunks(sweep: Sweep, rule: tuple[str, int]) -> Solver:
     """Mapped over 1000 at a time, which stay in cache."""
     return jax.jit(lambda p: jax.lax.map(quadax_integral(sweep, rule), p, batch_size=1000))
 
@@ -142,6 +148,7 @@ INTEGRATORS: dict[str, tuple[Callable[[Sweep, Any], Solver], tuple[Any, ...]]] =
     "cubature": (cubature, CHUNKS),
     "tanhsinh": (tanhsinh, CHUNKS[1:3]),
     "quad": (quad, (None,)),
-    "quadax": (quadax_solver, (("quadgk", 21), ("quadgk", 41), ("quadcc", 32))),
+    "quadax": (quadax_mapped, (("quadgk", 21), ("quadgk", 41))),
+    "quadax, chunked": (quadax_in_chunks, (("quadgk", 21), ("quadgk", 41))),
     "Arb": (arb, (None,)),
 }

@@ -2,6 +2,7 @@
 
 import signal
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -102,8 +103,11 @@ def _run_interpreted(sweep_name: str, name: str) -> Row:
     p, pace = sweep.parameters(), {}
     for setting in settings:
         trial, solve = _subsample(p, setting or 100, setting or 1), make(sweep, setting)
-        limit = min(2 * min(pace.values(), default=1) * len(trial) + 0.05, 5)
-        pace[setting] = min(_within(limit, lambda: solve(trial)) for _ in range(2)) / len(trial)  # noqa: B023
+        limit = min(2 * min(pace.values(), default=1) * len(trial) + 0.05, 2)
+        time = _within(limit, partial(solve, trial))
+        pace[setting] = min(
+            time, _within(limit, partial(solve, trial)) if time < 0.1 else time
+        ) / len(trial)
     best = min(pace, key=lambda setting: pace[setting])
     return afresh(
         _run_one, sweep_name, name, best, max(int(PATIENCE / pace[best]), 3 * (best or 100))
@@ -121,10 +125,11 @@ def _best(rows: list[Row]) -> Row:
     return min(rows, key=lambda row: (row.missed, row.sorted))
 
 
-def _run(sweep_name: str, name: str) -> Row:
+def _run(sweep_name: str, name: str, found: dict[str, Row]) -> Row:
     settings = INTEGRATORS[name][1]
     if not _compiles(settings[0]):
         return _run_interpreted(sweep_name, name)
+    settings = [found["quadax"].setting] if name == "quadax, chunked" else settings
     return _best([afresh(_run_compiled, sweep_name, name, setting) for setting in settings])
 
 
@@ -134,6 +139,7 @@ def _ratios(rows: dict[str, Row]) -> list[float]:
     return [
         scipy.sorted / ours.sorted,
         rows["quadax"].sorted / ours.sorted,
+        rows["quadax, chunked"].sorted / ours.sorted,
         rows["Arb"].sorted / ours.sorted,
         scipy.sorted / samples.sorted,
         ours.shuffled / ours.sorted,
@@ -144,7 +150,9 @@ def _ratios(rows: dict[str, Row]) -> list[float]:
 def main() -> None:
     ratios = {}
     for title, sweep in SWEEPS.items():
-        rows = {name: _run(title, name) for name in INTEGRATORS}
+        rows: dict[str, Row] = {}
+        for name in INTEGRATORS:
+            rows[name] = _run(title, name, rows)
         ratios[title] = _ratios(rows)
         header = ["", "setting", "timed on", "sorted, ns", "shuffled, ns", "worst error"]
         print_table(
@@ -163,7 +171,14 @@ def main() -> None:
             ],
         )
     means = [geometric_mean(column) for column in zip(*ratios.values(), strict=True)]
-    header = ["sweep", "SciPy / ours", "quadax / ours", "Arb / ours", "SciPy / samples"]
+    header = [
+        "sweep",
+        "SciPy / ours",
+        "quadax / ours",
+        "chunked quadax / ours",
+        "Arb / ours",
+        "SciPy / samples",
+    ]
     print_table(
         "Ratios of times",
         [*header, "shuffled / sorted", "first call, ours / quadax"],

@@ -98,6 +98,7 @@ def test_docstring_examples(module):
     assert tried and not failed
 
 
+@pytest.mark.slow
 def test_fit_recovers_the_parameters():
     example = runpy.run_path(str(ROOT / "examples" / "fit_cosmology.py"))
     assert example["main"]() == pytest.approx(example["TRUTH"], abs=0.015)

@@ -27,6 +27,7 @@ _DEFAULT_RTOL = {"float32": 1e-4, "float64": 1e-8}
 _NESTED_SHARE = {"float32": 1 / 8, "float64": 1 / 32}
 _PROOF_NODES = {"float32": 8, "float64": 16}
 _SAMPLES_ORDER = {"float32": 8, "float64": 16}
+"""Doubled in compiled code, where a node costs little beside a step."""
 
 enclosing_rtol: ContextVar[float | None] = ContextVar("enclosing_rtol", default=None)
 """The rtol of the integral whose integrand is being run, which a nested one has to beat."""
@@ -122,14 +123,14 @@ class Options:
         rtol = _DEFAULT_RTOL[dtype]
         return Goal(rtol if outer is None else (outer or rtol) * _NESTED_SHARE[dtype], 0.0, budget)
 
-    def scheme(self, check: str, dtype: str, points: int) -> Scheme:
+    def scheme(self, check: str, dtype: str, points: int, compiled: bool = False) -> Scheme:
         """The rule for a `check` that is no longer "auto"."""
         budget = (self.max_evals or MAX_EVALS) // (points + 1)
         pair = self.pair
         if pair is None and check == "proof":
             scheme = schemes.gauss(2 * max(min(_PROOF_NODES[dtype], budget), 1))
         elif pair is None and check == "samples":
-            order = max(min(_SAMPLES_ORDER[dtype], (budget - 3) // 2 * 2), 2)
+            order = max(min(_SAMPLES_ORDER[dtype] * (1 + compiled), (budget - 3) // 2 * 2), 2)
             scheme = schemes.with_witnesses(gauss_lobatto(order=order))
         else:
             # What a caller can vouch for is the paper's fourth derivative.
@@ -179,5 +180,5 @@ def method_of(
     rtol, atol, max_evals = (
         (None, None, options.max_evals) if options.is_once else options.goal(real)
     )
-    scheme = options.scheme(check, real, points)
+    scheme = options.scheme(check, real, points, compiled=backend == "jax")
     return Method(check, backend, scheme.name, fallback, rtol, atol, max_evals, shape, dtype)

@@ -75,7 +75,7 @@ def integral_of(traced: Traced, options: Options, dtype: str, points: int) -> In
             f"other jax.numpy functions, or use check='samples'."
         )
     once = options.pair if options.is_once else None
-    return Integral(traced, check, options.scheme(check, dtype, points), once)
+    return Integral(traced, check, options.scheme(check, dtype, points, compiled=True), once)
 
 
 def unpack(results: Sequence[Array]) -> tuple[Enclosure, SameKindSums | None]:

@@ -32,17 +32,20 @@ def growth(x, p):
     return jnp.exp(p * x)
 
 
+@pytest.mark.slow
 def test_half_line_by_factor_and_limit():
     integral = estimate(lambda x, c: c / (1 + x**2), check="samples")
     close(jax.grad(lambda a, c: integral(a, INF, c), (0, 1))(0.0, -1.0), [1, math.pi / 2])
 
 
+@pytest.mark.slow
 def test_singular_end_gives_no_nan():
     integral = estimate(lambda x: x**-0.5, check="samples")
     for mode in (jax.jacfwd, jax.jacrev):
         close(mode(lambda limits: integral(*limits))(jnp.array([0.0, 4.0])), [-INF, 0.5])
 
 
+@pytest.mark.slow
 def test_infinite_reversed_and_equal_limits():
     slopes = jax.grad(estimate(growth), (0, 1, 2))
     e3 = math.exp(3)
@@ -57,7 +60,9 @@ def test_derivative_has_its_own_mesh():
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"pair": PAIR, "check": "assume"}], ids=["refined", "once"]
+    "options",
+    [pytest.param({}, marks=pytest.mark.slow), {"pair": PAIR, "check": "assume"}],
+    ids=["refined", "once"],
 )
 @pytest.mark.parametrize(("dtype", "rtol"), [("float64", 1e-8), ("float32", 1e-4)])
 def test_first_and_second_derivatives_in_both_modes(options, dtype, rtol):
@@ -97,6 +102,7 @@ def step(x, c):
     return jnp.where(x > c, c * x, 0.0)
 
 
+@pytest.mark.slow
 def test_moving_jump_with_and_without_points():
     c = jnp.array([0.4, 0.5, 0.1234, 2.0])
     inside = c < 1
@@ -110,11 +116,13 @@ def test_moving_jump_with_and_without_points():
     close(jnp.diag(jax.hessian(total)(c)), np.where(inside, -3 * c, 0))
 
 
+@pytest.mark.slow
 def test_many_moving_jumps():
     integral = estimate(lambda x, p: jnp.floor(p * x), check="samples")
     close(jax.grad(integral, 2)(0.0, 1.0, 3.5), 6 / 3.5**2)
 
 
+@pytest.mark.slow
 def test_moving_kink():
     integral = estimate(lambda x, c: jnp.abs(x - c), check="samples", rtol=1e-10)
     close(jax.grad(integral, 2)(0.0, 1.0, 0.3), -0.4)
@@ -140,6 +148,7 @@ def test_jump_that_cannot_be_followed_is_nan(f):
     assert np.isnan(jax.grad(estimate(f, pair=PAIR, check="assume"), 2)(0.0, 1.0, 0.4))
 
 
+@pytest.mark.slow
 def test_closed_over_weights():
     weights = {"w": jnp.linspace(0.5, 2, 6), "v": jnp.linspace(-1, 1.5, 6)}
 
@@ -167,6 +176,7 @@ def test_other_fields_and_bad_elements_poison_nothing():
     close(slopes[3], np.zeros((3, 3)))
 
 
+@pytest.mark.slow
 def test_derivative_that_spends_its_budget_is_nan():
     integral = estimate(lambda x, p: p * jnp.cos(50 * x), max_evals=400)
     assert np.isnan(jax.grad(integral, 2)(0.0, 100.0, 0.0))

@@ -50,6 +50,7 @@ def check_sharded():
         assert not any(op in refined.as_text() for op in ("all-gather", "all-reduce", "all-to-all"))
 
 
+@pytest.mark.slow
 def test_sharded_inputs_are_integrated_where_they_lie():
     root = str(Path(__file__).parents[2])
     settings = {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu", "PYTHONPATH": root}

@@ -35,6 +35,7 @@ def test_powers_times_exponentials_at_both_ends_and_where_they_diverge():
     assert (r.status[7:] == bq.Status.DIVERGENT).all() and np.isinf(r.upper[7:]).all()
 
 
+@pytest.mark.slow
 def test_finite_and_infinite_limits_in_one_batch_under_jit():
     a, b = np.array([[0, -INF, INF, -INF, 2, INF], [INF, INF, -3, -1e5, 5, INF]])
     with jax.enable_x64(True):
@@ -46,23 +47,27 @@ def test_finite_and_infinite_limits_in_one_batch_under_jit():
     assert_good(jax.tree.map(np.asarray, r), exact)
 
 
+@pytest.mark.slow
 def test_singular_points_that_differ_between_integrals():
     c = np.array([0.3, 0.5, 0.999, 0.0])
     r = bq.enclose(lambda x, c: 1 / jnp.sqrt(jnp.abs(x - c)), 0, 1, (c,), points=[c])
     assert_good(r, 2 * np.sqrt(c) + 2 * np.sqrt(1 - c))
 
 
+@pytest.mark.slow
 def test_the_slowest_divergence_is_not_ok():
     size = np.array([1, 1e-30])
     r = bq.enclose(lambda x, s: s / (x * jnp.log(x)) + jnp.exp(-x), 2, INF, (size,))
     assert r.status.all() and np.isinf([r.lower, r.upper]).all()
 
 
+@pytest.mark.slow
 def test_overflow_where_f_has_faded_is_estimated():
     r = bq.enclose(lambda x: x**4 * jnp.exp(x) / jnp.expm1(x) ** 2, np.zeros(1), INF)
     assert_good(r, 4 * math.pi**4 / 15, ESTIMATED)
 
 
+@pytest.mark.slow
 def test_a_pole_is_found_where_f_has_underflowed():
     r = bq.enclose(lambda x: jnp.exp(-x) / (x - 2000), np.zeros(1), INF)
     assert r.status[0] != bq.Status.OK and np.isinf([r.lower, r.upper]).all()
@@ -83,6 +88,7 @@ def test_complex_limits_reversed_too():
         assert ((part(r.lower) <= part(exact)) & (part(exact) <= part(r.upper))).all()
 
 
+@pytest.mark.slow
 def test_each_component_meets_the_tolerance_and_fails_alone():
     def moments(x, s):
         return jnp.array([1, x**30, 1e-20 * jnp.cos(40 * x), jnp.sqrt(x + s)])
@@ -94,6 +100,7 @@ def test_each_component_meets_the_tolerance_and_fails_alone():
     assert r.status[:, 3].tolist() == [bq.Status.OK, bq.Status.NON_FINITE]
 
 
+@pytest.mark.slow
 def test_nested_integrals_carry_the_inner_error_and_failure():
     def slab(x, k):
         return bq.enclose(lambda y: jnp.exp(k * x * y) * x, 0, x).estimate

@@ -126,6 +126,7 @@ def unsymmetric():
         (lambda: None, {"rtol": 1e-10, "check": "assume"}, CONDITIONAL),
     ],
 )
+@pytest.mark.slow
 def test_any_pair_is_proven_and_refined(pair, options, guarantee):
     p = np.array([-9.0, 0.5, 4.0])
     r = bq.enclose(growth, 0, 1, (p,), pair=pair(), **options)

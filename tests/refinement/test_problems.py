@@ -30,7 +30,13 @@ def variants(problem):
             yield *moved, centre * abs(width), width, height
 
 
-@pytest.mark.parametrize("problem", PROBLEMS, ids=lambda problem: problem.name)
+QUICK = ("needle on a slope", "jump beside an end", "peak on a half line")
+CASES = [
+    pytest.param(p, id=p.name, marks=() if p.name in QUICK else pytest.mark.slow) for p in PROBLEMS
+]
+
+
+@pytest.mark.parametrize("problem", CASES)
 def test_problem(problem):
     def f(x, centre, width, height):
         return height * problem.f(jnp, (x - centre) / width)

@@ -47,6 +47,7 @@ def test_hidden_feature_is_proven(kind):
 
 
 @pytest.mark.parametrize("budget", [16, 17, 50, 200, 500])
+@pytest.mark.slow
 def test_starved_bounds_stay_true(budget):
     args = sweep(ALONE, "jump")
     r = bq.enclose(features, 0, 1, args, max_evals=budget, rtol=1e-12)
@@ -65,6 +66,7 @@ def test_tolerances(rtol, atol):
     assert np.median(r.error / allowed) > 1e-3
 
 
+@pytest.mark.slow
 def test_points_spare_the_search():
     args = sweep(ALONE, "jump")
     r = bq.enclose(features, 0, 1, (args[0], args[1], 1.0, 1.0, 0.0), points=[args[0], 7.0])
@@ -73,6 +75,7 @@ def test_points_spare_the_search():
 
 
 @pytest.mark.parametrize("kind", ["jump", "kink", "peak"])
+@pytest.mark.slow
 def test_samples_are_not_wrong_about_what_they_see(kind):
     args = sweep(ALONE, kind, widths=(-2, -1))
     r = bq.enclose(features, 0, 1, args, check="samples")
