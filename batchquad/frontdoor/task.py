@@ -14,7 +14,6 @@ from jax import lax
 
 from batchquad.evaluation.bounds import as_complex, join
 from batchquad.frontdoor.options import Options
-from batchquad.proof.interval import is_subnormal
 from batchquad.refinement.batch import Batch
 from batchquad.refinement.boundary import Boundary
 from batchquad.refinement.integral import Build, Integral
@@ -22,7 +21,7 @@ from batchquad.refinement.jumps import Jumps
 from batchquad.refinement.once import SameKindSums
 from batchquad.refinement.stepper import DEFERRED
 from batchquad.refinement.tally import Goal
-from batchquad.result import Array, Enclosure, Guarantee
+from batchquad.result import Array, Enclosure
 from batchquad.tracing.jaxpr import Tracer
 from batchquad.tracing.traced import Traced
 
@@ -88,16 +87,6 @@ def _complex_sums(sums: SameKindSums) -> SameKindSums:
     return SameKindSums(*(join(*h) for h in halves[:2]), *(jnp.hypot(*h) for h in halves[2:]))
 
 
-def _unless_subnormal(batch: Batch, result: Enclosure) -> Enclosure:
-    """XLA takes a subnormal limit for zero, so the bounds are those of another integral."""
-    moved = (is_subnormal(batch.a) | is_subnormal(batch.b)).reshape(-1, 1)
-    return result._replace(
-        lower=jnp.where(moved, -jnp.inf, result.lower),
-        upper=jnp.where(moved, jnp.inf, result.upper),
-        guarantee=jnp.where(moved, np.int8(Guarantee.ESTIMATED), result.guarantee),
-    )
-
-
 def _compute(task: Task, size: int, build: Build, goal: Goal, *inputs: Array) -> list[Array]:
     # Constants known to XLA would be folded and reassociated in ways the bounds do not allow for.
     a, b, *rest = lax.optimization_barrier(inputs)
@@ -109,7 +98,6 @@ def _compute(task: Task, size: int, build: Build, goal: Goal, *inputs: Array) ->
         jax.numpy_dtype_promotion("standard"),
     ):
         enclosure, sums = task.work.compute(batch, goal, build)
-        enclosure = _unless_subnormal(batch, enclosure)
         if task.work.traced.is_complex:
             enclosure, sums = as_complex(enclosure), sums and _complex_sums(sums)
     fields = [*enclosure, *(sums if sums and task.has_sums else ())]

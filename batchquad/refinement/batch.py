@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from batchquad.proof.interval import is_subnormal
 from batchquad.refinement.walk import Limits
-from batchquad.result import Array
+from batchquad.result import Array, Enclosure, Guarantee
 
 
 class Batch(NamedTuple):
@@ -35,6 +36,15 @@ class Batch(NamedTuple):
     @property
     def flipped(self) -> Array:
         return jnp.broadcast_to(self.a > self.b, (self.size,))
+
+    def vetted(self, result: Enclosure) -> Enclosure:
+        """XLA takes a subnormal limit for zero, so the bounds are those of another integral."""
+        moved = is_subnormal(self.a) | is_subnormal(self.b)
+        return result._replace(
+            lower=jnp.where(moved, -jnp.inf, result.lower),
+            upper=jnp.where(moved, jnp.inf, result.upper),
+            guarantee=jnp.where(moved, jnp.int8(Guarantee.ESTIMATED), result.guarantee),
+        )
 
     def select(self, pick: Callable[[Array], Array], size: int) -> "Batch":
         a, b, *points = (pick(x) if x.ndim else x for x in (self.a, self.b, *self.points))

@@ -76,4 +76,4 @@ class Boundary:
         infinite = jnp.isinf(bracket.value)
         signed = bracket.value if self.at_b else -bracket.value
         result = result._replace(estimate=jnp.where(infinite, signed, result.estimate))
-        return jax.tree.map(jnp.transpose, result)
+        return jax.tree.map(jnp.transpose, block.vetted(result))

@@ -27,15 +27,19 @@ from batchquad.tracing.fusion import together
 from batchquad.tracing.program import Program
 from batchquad.tracing.traced import Traced
 
-# Integrals at a time, and the most numbers in any one array: a CPU's block has to stay in cache,
-# and an accelerator's has to fill it.
-_BLOCKS = {"cpu": (256, 2**18)}
-_ACCELERATOR_BLOCK = (2**15, 2**25)
+# Lanes, integrals in a block, and the most numbers in any one array. A CPU's arrays have to stay
+# in cache, where rows a power of two long would evict each other; an accelerator has to be filled.
+_SIZES = {"cpu": (264, 2056, 2**18)}
+_ACCELERATOR_SIZES = (2**15, 2**15, 2**25)
 
 
 def block_size(platform: str, numbers_each: int) -> int:
-    most, numbers = _BLOCKS.get(platform, _ACCELERATOR_BLOCK)
+    _, most, numbers = _SIZES.get(platform, _ACCELERATOR_SIZES)
     return max(min(most, numbers // max(numbers_each, 1)), 1)
+
+
+def lane_count(platform: str, block: int) -> int:
+    return min(_SIZES.get(platform, _ACCELERATOR_SIZES)[0], block)
 
 
 class Build(NamedTuple):
@@ -88,9 +92,8 @@ class Integral:
         setup = Setup(
             self.scheme.order, nodes, proves, build.probes, self.traced.is_complex, build.defers
         )
-        refiner = Refiner(
-            partial(self._assessor, batch.batched), self.components, goal, setup, block
-        )
+        assessor, lanes = partial(self._assessor, batch.batched), lane_count(build.platform, block)
+        refiner = Refiner(assessor, self.components, goal, setup, lanes, block)
         return refiner.refine(batch, build.shares and self._has_neighbours(batch)), None
 
     def _has_neighbours(self, batch: Batch) -> bool:
@@ -122,5 +125,5 @@ class Integral:
         else:
             parts = jax.tree.map(partial(jnp.expand_dims, axis=0), apply((limits.a, limits.b)))
         best = Guarantee.CONDITIONAL if self.program is None else Guarantee.PROVEN
-        found = together(once.combine(parts, cuts, self.scheme.count, best, block.flipped))
-        return jax.tree.map(jnp.transpose, found)
+        found, sums = once.combine(parts, cuts, self.scheme.count, best, block.flipped)
+        return jax.tree.map(jnp.transpose, together((block.vetted(found), sums)))

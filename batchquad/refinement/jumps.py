@@ -85,7 +85,7 @@ class Jumps:
                 jnp.zeros(block.size, jnp.int32),
                 block.flipped,
             )
-            return jax.tree.map(jnp.transpose, result)
+            return jax.tree.map(jnp.transpose, block.vetted(result))
 
         return in_blocks(batch, size, on_block), None
 

@@ -29,7 +29,7 @@ from batchquad.refinement.walk import REGULAR, Limits
 from batchquad.result import Array, Enclosure
 from batchquad.tracing.fusion import together
 
-MIN_MEMBERS, MAX_MEMBERS = 8, 512
+MIN_MEMBERS, MAX_MEMBERS = 7, 512
 """Integrals to a cell, on average. Fewer would not repay its proof; more would only take memory."""
 
 
@@ -68,6 +68,8 @@ class Refiner:
     goal: Goal
     setup: Setup
     lanes: int
+    block: int
+    """Members evaluated at a time on their cells' meshes."""
 
     def refine(self, batch: Batch, share: bool) -> Enclosure:
         """Every field of the result is [batch, component]."""
@@ -88,7 +90,7 @@ class Refiner:
             assert queue.mesh is not None
             mesh = meshes.worthwhile(queue.mesh, cells.members)
             on_mesh = partial(meshes.evaluate, mesh, self.assessor_for, self.goal, self.setup)
-            results, left = in_blocks(batch, 4 * self.lanes, on_mesh, cells.member_of)
+            results, left = in_blocks(batch, self.block, on_mesh, cells.member_of)
 
             def listed() -> Array:
                 places = jnp.where(left, jnp.cumsum(left, dtype=jnp.int32) - 1, batch.size)
@@ -179,7 +181,10 @@ class Refiner:
             history, again = passes.conclude(state, past, goal, setup)
             done = busy & state.over & (planning | ~again)
             rows = jnp.where(done & jnp.logical_not(planning), rows, batch.size)
-            found, history = history.report(held.flipped), _where(state.over, history, past)
+            found, history = (
+                held.vetted(history.report(held.flipped)),
+                _where(state.over, history, past),
+            )
             history, found, done, rows = together((history, found, done, rows))
             results = jax.tree.map(
                 lambda field, values: field.at[rows].set(values.T, mode="drop"), now.results, found

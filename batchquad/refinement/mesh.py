@@ -161,5 +161,5 @@ def evaluate(
     if not setup.proves:
         met &= jnp.any(total != 0, axis=0)  # Samples that are all zero call for a closer look.
     found = enclosure(bracket, guarantee, codes(Status.OK, total), evaluations, block.flipped)
-    found, left = together((found, ~(shared & jnp.all(met, axis=0))))
+    found, left = together((block.vetted(found), ~(shared & jnp.all(met, axis=0))))
     return jax.tree.map(jnp.transpose, found), left

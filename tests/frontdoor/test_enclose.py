@@ -88,6 +88,12 @@ def test_dtype_and_library_follow_the_inputs_and_change_no_setting():
     assert not jax.config.jax_enable_x64
 
 
+def test_a_subnormal_limit_gets_no_bounds():
+    r = bq.enclose(line, 0, np.array([1e-310, 1.0]), (1e300,), **QUICK)
+    assert r.guarantee.tolist() == [bq.Guarantee.ESTIMATED, bq.Guarantee.CONDITIONAL]
+    assert r.upper[0] == np.inf
+
+
 def test_strict_promotion_is_no_obstacle():
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         slope = jax.grad(lambda p: bq.enclose(line, 0, 1, (p,), **QUICK).estimate)(2.0)
