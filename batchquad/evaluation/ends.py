@@ -29,7 +29,8 @@ def _distances(end: Array, reach: Array) -> Array:
     shallow = (FITTED - 1) * _STEP
     index = np.arange(SAMPLES)[:, None]
     exponents = as_array(np.maximum(index - (FITTED - 1), 0) / (SAMPLES - FITTED), reach)
-    depths = as_array(np.minimum(index * _STEP, shallow), reach) * (deepest / shallow) ** exponents
+    stretch = xp.exp(exponents * xp.log(deepest / shallow))
+    depths = as_array(np.minimum(index * _STEP, shallow), reach) * stretch
     depths = xp.where(deepest > 2 * shallow, depths, xp.full_like(depths, math.nan))
     return reach * xp.exp(xp.where(infinite, depths, -depths))
 

@@ -127,7 +127,11 @@ def evaluate(
 
     def add_piece(row: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
         total, error, guarantee, evaluations = sums
-        piece = jax.tree.map(lambda rows: rows[row].at[cell].get(mode="clip").T, mesh.pieces)
+        # From the last piece back, so that the cells' tails, slow to sample, come in one round.
+        place = jnp.maximum(count - 1 - row, 0) * len(mesh.count) + cell
+        piece = jax.tree.map(
+            lambda rows: rows.reshape(-1, *rows.shape[2:]).at[place].get(mode="clip").T, mesh.pieces
+        )
         piece = piece._replace(probed=piece.probed & (row < count))
         first, last = jnp.minimum(piece.start, piece.stop), jnp.maximum(piece.start, piece.stop)
         # What is known of a singular piece holds only for the whole of it.
