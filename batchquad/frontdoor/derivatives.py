@@ -19,7 +19,6 @@ from batchquad.frontdoor.primitive import bind, enclose_p
 from batchquad.frontdoor.product import product
 from batchquad.frontdoor.task import Task, integral_of, unpack
 from batchquad.proof import interval as iv
-from batchquad.proof.interval import Interval
 from batchquad.refinement.boundary import Boundary
 from batchquad.refinement.integral import Integral
 from batchquad.refinement.jumps import Jumps
@@ -129,18 +128,18 @@ def _jvp(inputs: Sequence[Array], tangents: Sequence[Any], *, task: Task) -> tup
 ad.primitive_jvps[enclose_p] = _jvp
 
 
+def _outward_sum(u: Array, v: Array, end: str) -> Array:
+    """Rounded towards the `end` "lo" or "hi", in each part if complex."""
+    pairs = zip(real_entries(u), real_entries(v), strict=True)
+    parts = [getattr(iv.add(iv.point(a), iv.point(b)), end) for a, b in pairs]
+    return join(*parts) if len(parts) == 2 else parts[0]
+
+
 def _sum(task: Task, u: Enclosure, v: Enclosure) -> Enclosure:
     """An integral of partial derivatives, plus its jumps."""
-    ends = [map(real_entries, (part.lower, part.upper)) for part in (u, v)]
-    parts = [
-        iv.add(Interval(*a), Interval(*b))
-        for a, b in zip(*(zip(*e, strict=True) for e in ends), strict=True)
-    ]
-    lower, upper = (join(*end) if len(end) == 2 else end[0] for end in zip(*parts, strict=True))
+    lower, upper = _outward_sum(u.lower, v.lower, "lo"), _outward_sum(u.upper, v.upper, "hi")
     estimate, guarantee = u.estimate + v.estimate, jnp.minimum(u.guarantee, v.guarantee)
-    error = iv.add(
-        iv.point(u.error + v.error), iv.point(4 * iv.epsilon(u.error) * jnp.abs(estimate))
-    ).hi
+    error = _outward_sum(u.error + v.error, 4 * iv.epsilon(u.error) * jnp.abs(estimate), "hi")
     met = error <= jnp.maximum(task.goal.atol, task.goal.rtol * jnp.abs(estimate))
     status = jnp.maximum(u.status, v.status)
     if not task.options.is_once:
@@ -165,16 +164,7 @@ def enclose_partial(task: Task, inputs: Sequence[Array], place: int, status: Arr
 def _unless_failed(partial: Enclosure, status: Array) -> Enclosure:
     """An integral that does not exist has no derivative."""
     failed = status >= Status.NON_FINITE
-    unbounded = jnp.full_like(
-        partial.upper, complex(np.inf, np.inf) if jnp.iscomplexobj(partial.upper) else np.inf
-    )
-    none = Enclosure(
-        jnp.nan,
-        -unbounded,
-        unbounded,
-        jnp.inf,
-        np.int8(Guarantee.ESTIMATED),
-        status,
-        partial.evaluations,
-    )
+    infinity = complex(np.inf, np.inf) if jnp.iscomplexobj(partial.upper) else np.inf
+    estimated = np.int8(Guarantee.ESTIMATED)
+    none = Enclosure(np.nan, -infinity, infinity, np.inf, estimated, status, partial.evaluations)
     return jax.tree.map(lambda a, b: jnp.where(failed, a, b), none, partial)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from batchquad.frontdoor.inputs import break_points
+from batchquad.frontdoor.inputs import break_points, check_inputs
 from batchquad.frontdoor.options import Options
 from batchquad.frontdoor.solve import solve
 from batchquad.result import Array, Enclosure, IntegrationWarning
@@ -71,7 +71,8 @@ def enclose(
     if progress:
         warnings.warn("enclose cannot show progress. Use bq.integrate.", stacklevel=2)
     args = tuple(args) if isinstance(args, tuple | list) else (args,)
-    solution = solve(f, a, b, args, options, break_points(points))
+    points = () if points is None else break_points(points, check_inputs(a, b, args, ()).shape)
+    solution = solve(f, a, b, args, options, points)
     if solution.method.fallback and solution.method.backend == "jax":
         warnings.warn(
             f"Nothing is proven, because {solution.method.fallback}. "

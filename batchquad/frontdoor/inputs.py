@@ -58,14 +58,12 @@ def _checked(name: str, value: Any, kinds: str) -> Any:
     return value
 
 
-def break_points(points: Any) -> tuple[Any, ...]:
-    """A sequence has one break point an item, as has an array along its first axis."""
-    if points is None:
-        return ()
+def break_points(points: Any, shape: tuple[int, ...]) -> tuple[Any, ...]:
+    """A sequence has one break point an item; so has an array, unless it has the batch's shape."""
     if isinstance(points, list | tuple):
         return tuple(points)
     points = _checked("points", points, "iuf")
-    if not getattr(points, "ndim", 0):
+    if tuple(getattr(points, "shape", ())) in ((), shape):
         return (points,)
     _check_count(points.shape[0])
     return tuple(points[index, ...] for index in range(points.shape[0]))

@@ -88,6 +88,14 @@ def test_dtype_and_library_follow_the_inputs_and_change_no_setting():
     assert not jax.config.jax_enable_x64
 
 
+def test_a_bare_array_of_points():
+    c = np.linspace(0.1, 0.9, 300)
+    own = bq.enclose(lambda x, c: np.abs(x - c), 0, 1, (c,), points=c, **QUICK)
+    np.testing.assert_allclose(own.estimate, c * c - c + 0.5, rtol=1e-13)
+    shared = bq.enclose(lambda x, c: np.abs(x - c), 0, 1, (c,), points=c[:2], **QUICK)
+    assert set(own.evaluations) == {2 * 17} and set(shared.evaluations) == {3 * 17}
+
+
 def test_a_subnormal_limit_gets_no_bounds():
     r = bq.enclose(line, 0, np.array([1e-310, 1.0]), (1e300,), **QUICK)
     assert r.guarantee.tolist() == [bq.Guarantee.ESTIMATED, bq.Guarantee.CONDITIONAL]
