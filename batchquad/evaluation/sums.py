@@ -144,7 +144,8 @@ def _extremes(highs: list[Array], lows: list[Array]) -> tuple[list[Array], list[
 
 def _merge(u: Sums, v: Sums) -> Sums:
     xp = array_namespace(u.first)
-    merges = Sums(*[xp.add] * 2, xp.maximum, xp.minimum, *[xp.maximum] * 3, xp.minimum)
+    high, low = xp.maximum, xp.minimum
+    merges = Sums(xp.add, xp.add, high, low, doubt=high, slope=high, most=high, least=low)
     return Sums(*(merge(a, b) for merge, a, b in zip(merges, u, v, strict=True)))
 
 

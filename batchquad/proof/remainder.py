@@ -119,7 +119,7 @@ def _top_coefficient(
         return u, Interval(-size, size)
     x = x._replace(tail=(taylor.Ball.around(width),))
     (u,) = bound_outputs(program, taylor.Taylor(order), x, operands)
-    tail = u.tail or ()
+    tail: taylor.Coefficients = u.tail or ()
     top = tail[-1].interval if len(tail) == order else iv.constant(0, width.lo)
     return u, Interval(_flat(top.lo, u), _flat(top.hi, u))
 
