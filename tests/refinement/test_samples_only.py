@@ -6,8 +6,6 @@ from scipy import special
 
 import batchquad as bq
 
-RNG = np.random.default_rng(3)
-
 
 def assert_honest(r, exact, share_ok=1.0):
     ok = r.status == bq.Status.OK
@@ -16,8 +14,8 @@ def assert_honest(r, exact, share_ok=1.0):
     assert ((r.lower <= exact) & (exact <= r.upper)).all()
 
 
-def test_powers_at_both_ends():
-    p, q = RNG.uniform(-0.9, 1, (2, 200))
+def test_powers_at_both_ends(rng):
+    p, q = rng.uniform(-0.9, 1, (2, 200))
     assert_honest(
         bq.enclose(lambda x, p, q: np.power(x, p) * (1 - x) ** q, 0, 1, (p, q)),
         special.beta(p + 1, q + 1),
@@ -25,16 +23,16 @@ def test_powers_at_both_ends():
 
 
 @pytest.mark.parametrize("b", [1e6, np.inf])
-def test_bell_far_inside_a_wide_range(b):
-    c = 10 ** RNG.uniform(1, 3, 100)
-    w = c * RNG.uniform(0.01, 0.05, 100)
+def test_bell_far_inside_a_wide_range(b, rng):
+    c = 10 ** rng.uniform(1, 3, 2000)
+    w = c * rng.uniform(0.01, 0.05, 2000)
     r = bq.enclose(lambda x, c, w: np.exp(-(((x - c) / w) ** 2)), 0, b, (c, w))
     assert_honest(r, w * np.sqrt(np.pi))
     assert r.evaluations.max() < 20_000
 
 
-def test_unnamed_singularity_is_not_passed_off():
-    c = RNG.uniform(0, 1, 100)
+def test_unnamed_singularity_is_not_passed_off(rng):
+    c = rng.uniform(0, 1, 100)
     r = bq.enclose(lambda x, c: np.abs(x - c) ** -0.5, 0, 1, (c,))
     assert_honest(r, 2 * np.sqrt(c) + 2 * np.sqrt(1 - c), share_ok=0)
 

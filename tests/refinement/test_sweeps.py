@@ -9,7 +9,6 @@ from scipy.special import erf
 
 import batchquad as bq
 
-RNG = np.random.default_rng(7)
 ALONE, SHARED = 1000, 4096
 
 
@@ -29,7 +28,8 @@ def exact(a, b, c, w, jump, kink, peak):
 
 def sweep(size, kind, widths=(-6, -1)):
     heights = (np.full(size, float(kind == name)) for name in ("jump", "kink", "peak"))
-    return RNG.uniform(0, 1, size), 10 ** RNG.uniform(*widths, size), *heights
+    rng = np.random.default_rng(7)
+    return rng.uniform(0, 1, size), 10 ** rng.uniform(*widths, size), *heights
 
 
 def assert_holds(r, truth):
@@ -88,9 +88,9 @@ def bell(x, c, w):
 
 
 @pytest.mark.parametrize("check", ["proof", "samples"])
-def test_shared_meshes_with_swept_limits_and_bad_members(check):
-    c, w = RNG.uniform(0.4, 0.6, SHARED), RNG.uniform(0.2, 0.3, SHARED)
-    a, b = np.zeros(SHARED), RNG.uniform(0.7, 3, SHARED)
+def test_shared_meshes_with_swept_limits_and_bad_members(check, rng):
+    c, w = rng.uniform(0.4, 0.6, SHARED), rng.uniform(0.2, 0.3, SHARED)
+    a, b = np.zeros(SHARED), rng.uniform(0.7, 3, SHARED)
     a[0], b[0], b[1], c[2] = b[0], 0, np.inf, np.nan
     w[3] = 1e-5 if check == "proof" else 0.01
     r = bq.enclose(bell, a, b, (c, w), check=check)
