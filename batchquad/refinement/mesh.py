@@ -66,10 +66,9 @@ def record(mesh: Mesh, before: Pass, after: Pass, bracket: Bracket, proves: bool
     walk, taken = before.walk, after.pieces > before.pieces
     probed = walk.mode != REGULAR
     start, stop = (jnp.where(probed, *ends) for ends in zip(walk.probed, walk.piece, strict=True))
-    left_out = ~before.over & ~taken & (after.over | (after.walk.start != walk.start))
     unproven = jnp.any(after.tally.guarantee != int(Guarantee.PROVEN), axis=0) & proves
     failed = jnp.any(after.fault != int(Status.OK), axis=0) | after.starved
-    count = jnp.where(left_out | unproven | failed, MAX_PIECES + 1, mesh.count + taken)
+    count = jnp.where(after.skipping | unproven | failed, MAX_PIECES + 1, mesh.count + taken)
     row = jnp.where(taken, mesh.count, MAX_PIECES)
     start, stop, probed, row, count = together((start, stop, probed, row, count))
     piece = Piece(start, stop, probed, bracket.value.T, bracket.error.T)

@@ -60,6 +60,7 @@ def begin(history: History, limits: Limits, goal: Goal, setup: Setup) -> Pass:
         number=history.passes,
         rejected=never,
         faded=never,
+        skipping=never,
         starved=never,
         over=~(limits.a < limits.b),
     )

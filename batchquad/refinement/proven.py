@@ -23,9 +23,10 @@ from batchquad.evaluation.sums import (
 )
 from batchquad.evaluation.traced import over_batch
 from batchquad.proof import interval as iv
-from batchquad.proof.analysis import Known, bound_fixed
+from batchquad.proof.analysis import Known, bound_fixed, may_be_singular
 from batchquad.proof.envelope import bound_end
 from batchquad.proof.interval import Interval
+from batchquad.proof.poles import Pole, find_pole
 from batchquad.proof.remainder import survey
 from batchquad.refinement.sampled import probe_verdict
 from batchquad.refinement.verdict import Verdict
@@ -118,11 +119,13 @@ class ProvenAssessor:
         below, above = (jnp.where(known, jnp.fmin(side, error), jnp.inf) for side in crude[1:])
         bracket = Bracket(crude.value, below, above)
         by_rule = error < crude.error
-        doomed = f.undefined.lo | (f.undefined.hi & jnp.isnan(value) & is_resolved(lo, hi))
+        out_of_range = f.overflows | f.underflows
+        unexplained = jnp.isnan(value) & is_resolved(lo, hi) & ~out_of_range
+        doomed = f.undefined.lo | (f.undefined.hi & unexplained)
         singular = ~(bracket.error < jnp.inf)
         # Leaving the floats' range counts only if it spoils the bound, however short the piece.
-        spoilt = f.overflows & (singular | (noise >= 0.25 * bracket.error))
-        spoilt |= f.underflows & singular & (width < 2.0**-16 * jnp.abs(lo))
+        spoilt = singular & (f.overflows | (width < 2.0**-16 * jnp.abs(lo)))
+        spoilt |= noise >= 0.25 * bracket.error
         return Verdict(
             bracket,
             truncation=jnp.where(by_rule & known, truncation, bracket.error),
@@ -131,15 +134,26 @@ class ProvenAssessor:
             fault=choose(doomed, Status.NON_FINITE, Status.OK),
             singular=singular,
             rough=jnp.isnan(f.remainder),
-            overflows=spoilt & ~f.undefined.hi,
+            out_of_range=out_of_range & ~f.undefined.hi,
+            spoilt=spoilt,
         )
+
+    def _pole(self, end: Array, other: Array) -> Pole:
+        if not may_be_singular(self.program):
+            return Pole(*[jnp.zeros_like(end, bool)] * 2)
+        piece = Interval(jnp.minimum(end, other), jnp.maximum(end, other))
+        pole = over_batch(partial(find_pole, self.program), self.operands, self.batched, piece)
+        return Pole(*(flag & jnp.isfinite(end) for flag in together(pole)))
 
     def probe(self, end: Array, other: Array, may_guess: Array) -> Verdict:
         of_end = partial(bound_end, self.program)
         piece = together(over_batch(of_end, self.operands, self.batched, end, other))
         proven = iv.is_bounded(piece.integral)
         bracket = within(jnp.full_like(piece.integral.lo, jnp.nan), piece.integral)
-        guessing = may_guess & ~proven & ~piece.diverges
+        # A multiple root would leave f unbounded on far more than a sliver.
+        pole, sliver = self._pole(end, other), jnp.abs(other - end) <= 2 * inset(end, other)
+        diverges = piece.diverges | (~proven & sliver & pole.if_simple)
+        guessing = may_guess & ~proven & ~diverges & ~pole.regardless
         unknown = bracket.value, bracket.value, jnp.zeros_like(proven)
         value, error, persists = lax.cond(
             jnp.any(guessing),
@@ -151,5 +165,5 @@ class ProvenAssessor:
         return probe_verdict(
             Bracket(*(jnp.where(proven, a, b) for a, b in zip(bracket, guess, strict=True))),
             choose(proven, Guarantee.PROVEN, Guarantee.ESTIMATED),
-            choose(piece.diverges | (guessing & persists), Status.DIVERGENT, Status.OK),
+            choose(diverges | (guessing & persists), Status.DIVERGENT, Status.OK),
         )

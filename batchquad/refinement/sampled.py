@@ -25,7 +25,7 @@ def probe_verdict(bracket: Bracket, guarantee: Array, fault: Array) -> Verdict:
     xp = array_namespace(bracket.value)
     never = xp.zeros_like(bracket.value, dtype=xp.bool)
     noise = xp.zeros_like(bracket.value)
-    return Verdict(bracket, bracket.error, noise, guarantee, fault, ~never, never, never)
+    return Verdict(bracket, bracket.error, noise, guarantee, fault, ~never, never, never, never)
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,8 @@ class SampledAssessor:
             fault=codes(Status.OK, value),
             singular=xp.ones_like(finite),
             rough=xp.zeros_like(finite),
-            overflows=~finite,
+            out_of_range=~finite,
+            spoilt=~finite,
         )
 
     def probe(self, end: Array, other: Array, may_guess: Array) -> Verdict:

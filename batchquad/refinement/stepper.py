@@ -44,6 +44,8 @@ class Pass(NamedTuple):
     rejected: Array
     faded: Array
     """f has become so small that an overflow in it from here on does not matter."""
+    skipping: Array
+    """Such an overflow has come, and the rest is walked only to look for a reason to fail."""
     starved: Array
     over: Array
 
@@ -141,11 +143,28 @@ def _growth(verdict: Verdict, acceptable: Array, vote: _Vote, setup: Setup) -> A
     return xp.clip(xp.exp(xp.log(ratio) * (-1 / setup.order)), 1.0, MAX_GROWTH)
 
 
-def _has_faded(walk: Walk, value: Array, mass: Array, vote: _Vote) -> Array:
+def _is_faint(walk: Walk, value: Array, mass: Array) -> Array:
     xp = array_namespace(value)
-    faint = float(xp.finfo(value.dtype).max) ** -0.2
     beyond = xp.abs(value) * (walk.hi / (walk.hi - walk.lo))
-    return vote.every(beyond <= faint * mass) & vote.some(mass > 0)
+    return beyond <= float(xp.finfo(value.dtype).max) ** -0.2 * mass
+
+
+def _skips(state: Pass, verdict: Verdict, small: Array, vote: _Vote) -> Array:
+    """Whether to leave out a piece of a faded tail. Where the error is `small`, there is no need."""
+    xp, walk, value = array_namespace(small), state.walk, verdict.bracket.value
+    faint = _is_faint(walk, value, state.tally.mass) | ~xp.isfinite(value)
+    lost = ~small & faint & verdict.out_of_range
+    starts = state.faded & vote.some(lost & verdict.spoilt)
+    goes_on = state.skipping & vote.some(lost) & vote.every(lost | small)
+    skips = ((starts | goes_on) & ~walk.forced) | (state.skipping & walk.at_horizon)
+    return skips & walk.endless & ~state.over
+
+
+def _squaring(walk: Walk) -> Array:
+    """The growth that squares the ratio of a piece's ends, and so soon reaches the horizon."""
+    xp, width = array_namespace(walk.lo), walk.hi - walk.lo
+    ratio = 1 + width / (1 + xp.abs(walk.lo))
+    return xp.minimum(ratio * (1 + ratio), 1e-3 * float(xp.finfo(width.dtype).max) / width)
 
 
 def advance(state: Pass, verdict: Verdict, limits: Limits, goal: Goal, setup: Setup) -> Pass:
@@ -176,30 +195,35 @@ def advance(state: Pass, verdict: Verdict, limits: Limits, goal: Goal, setup: Se
     blind = unseen & (walk.hi < math.inf) & (width > 1.3 * _widest_blind_piece(walk))
     # Values that are non-finite within a hair of one point have shown all that they can.
     cornered = vote.some(~finite) & regular & (width < epsilon(width) ** 2 * walk.length)
-    accepted = (vote.every(fits) & ~blind) | walk.forced | cornered
-    closed = active & ~accepted & walk.endless & state.faded & vote.some(verdict.overflows)
+    skipped = _skips(state, verdict, finite & (error <= allowance), vote)
+    accepted = ((vote.every(fits) & ~blind) | walk.forced | cornered) & ~skipped
+    faded = vote.every(_is_faint(walk, bracket.value, grown.mass)) & vote.some(grown.mass > 0)
+    faded = xp.where(accepted, faded, state.faded)
+    skipping = (skipped | state.skipping) & faded
 
     # Choose the next.
     growth = _growth(verdict, at_least(level, allowance), vote, setup)
     growth = xp.where(unseen, xp.clip(growth, 1.0, 2.0), growth)
+    growth = xp.where(skipping, _squaring(walk), growth)
     now_and_then = state.pieces % 4 == 3
     quiet = vote.every(16 * xp.abs(bracket.value) <= grown.mass) | now_and_then
-    try_tail = quiet & (~unseen | walks.tail_from(walk).remote)
+    # The target follows hints of mass in rejected pieces, which a sampled tail could pass over.
+    hinted = vote.some(64 * tolerance(grown.mass, goal, setup) < target) & (not setup.proves)
+    try_tail = quiet & ~skipping & (~(unseen | hinted) | walks.tail_from(walk).remote)
     singular = vote.some(verdict.singular & ~fits) & (setup.probes or setup.defers)
-    passed = walk._replace(hi=xp.where(closed, walk.goal, walk.hi))
     following = walks.where(
-        accepted | closed,
-        walks.after_acceptance(passed, limits, growth, try_tail, now_and_then),
+        accepted | skipped,
+        walks.after_acceptance(walk, limits, growth, try_tail, now_and_then),
         walks.after_rejection(walk, singular, vote.some(verdict.rough)),
     )
 
     # Count it.
     taken = active & accepted
     tally = Tally(*(xp.where(taken, new, old) for new, old in zip(grown, state.tally, strict=True)))
-    unbacked = xp.broadcast_to(closed, dead.shape)
+    unbacked = xp.broadcast_to(skipped, dead.shape)
     fault = choose(taken & (verdict.fault == int(Status.OK)), fault, verdict.fault)
-    fault = xp.where(dead | state.over | closed, state.fault, fault)
-    arrived = (accepted | closed) & (passed.hi >= walk.goal) & (walk.end >= limits.b)
+    fault = xp.where(dead | state.over | skipped, state.fault, fault)
+    arrived = (accepted | skipped) & final
     cost = xp.where(regular, setup.nodes, xp.full_like(state.evaluations, SAMPLES))
     state = state._replace(
         walk=following,
@@ -210,7 +234,8 @@ def advance(state: Pass, verdict: Verdict, limits: Limits, goal: Goal, setup: Se
         evaluations=state.evaluations + xp.where(active, cost, 0),
         pieces=state.pieces + xp.astype(taken, xp.int32),
         rejected=~accepted,
-        faded=xp.where(accepted, _has_faded(walk, bracket.value, grown.mass, vote), state.faded),
+        faded=faded,
+        skipping=skipping & ~((accepted | skipped) & (walk.hi >= walk.goal)),
         over=state.over | arrived | xp.all(fault != int(Status.OK), axis=0),
     )
     state = within_budget(state, limits, goal, setup)

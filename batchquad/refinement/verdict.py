@@ -21,7 +21,10 @@ class Verdict(NamedTuple):
     """An end of the piece may be a singularity."""
     rough: Array
     """f branches inside the piece, so its width says nothing of the next one's."""
-    overflows: Array
+    out_of_range: Array
+    """A step of f overflows or underflows, and f shows no pole and no gap in its domain."""
+    spoilt: Array
+    """If so, that is why the piece cannot be bounded well."""
 
 
 class Assessor(Protocol):

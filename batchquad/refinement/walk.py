@@ -97,6 +97,11 @@ class Walk(NamedTuple):
         return (self.hi < math.inf) & (narrow | ~inside)
 
     @property
+    def at_horizon(self) -> Array:
+        """x is about to overflow."""
+        return self.lo > 1e-4 * float(array_namespace(self.lo).finfo(self.lo.dtype).max)
+
+    @property
     def remote(self) -> Array:
         """The walk is so near a singular end, or so far out, that nothing can hide beyond."""
         xp = array_namespace(self.lo)
@@ -143,9 +148,7 @@ def stride_from(lo: Array, walk: Walk) -> Walk:
 
 def tail_from(walk: Walk) -> Walk:
     """All that is left of an endless segment. Its last chance comes before x overflows."""
-    xp = array_namespace(walk.lo)
-    last_chance = walk.lo > 1e-4 * float(xp.finfo(walk.lo.dtype).max)
-    return walk._replace(hi=walk.goal, mode=codes(PROBE_HIGH, walk.lo), forced=last_chance)
+    return walk._replace(hi=walk.goal, mode=codes(PROBE_HIGH, walk.lo), forced=walk.at_horizon)
 
 
 def after_acceptance(
