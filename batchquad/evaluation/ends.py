@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from array_api_compat import array_namespace
 
-from batchquad.evaluation.sums import Sampler, as_array, epsilon, tiny
+from batchquad.evaluation.sums import Sampler, as_array, contract, epsilon, tiny
 from batchquad.result import Array
 
 FITTED = 4
@@ -83,6 +83,21 @@ def _dies_away(m: Array, depths: Array, logs: Array, usable: Array, rate: Array)
     for gap in range(FITTED - 1, SAMPLES - 1):
         dies = xp.where(usable[gap, ...] & usable[gap + 1, ...], falls[gap, ...], dies)
     return dies
+
+
+def guess_vanished_tail(sampler: Sampler, end: Array, other: Array) -> Array:
+    """The error in leaving out the way from `other` to an infinite `end`; NaN if m does not vanish.
+
+    It is no less than `guess_end` gives where it finds no law, and takes no logarithms.
+    """
+    xp = array_namespace(end)
+    shallow, deepest = np.arange(FITTED) * _STEP, -2 * math.log(epsilon(end))
+    depths = np.append(shallow[:-1], np.geomspace(shallow[-1], deepest, SAMPLES - FITTED + 1))
+    weights = 4 * np.convolve(np.diff(depths), [1, 1]) * np.exp(depths)
+    values, errors = sampler(as_array(np.exp(depths)[:, None], end) * other)
+    sizes = xp.abs(values) if errors is None else xp.abs(values) + errors
+    error = xp.abs(other) * contract(as_array(weights[None], end), sizes)[0, ...]
+    return xp.where(xp.isinf(end) & (end * other > 0) & (values[-1, ...] == 0), error, math.nan)
 
 
 def guess_end(

@@ -70,6 +70,13 @@ class Scheme:
         sizes = np.abs(coefficients).sum(axis=0)
         return coefficients / sizes, sizes
 
+    @cached_property
+    def functionals(self) -> Floats:
+        """A dense row for each of the two sums, and one for each divided difference."""
+        stencils = self.stencils[0].T
+        rows = [np.pad(row, (run, len(stencils) - 1 - run)) for run, row in enumerate(stencils)]
+        return np.vstack([self.weights, *rows])
+
 
 def _rounded_up(value: Fraction) -> float:
     return math.nextafter(float(value), math.inf)

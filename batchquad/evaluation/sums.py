@@ -6,7 +6,10 @@ loops over it vectorise: limits are [batch], results [component, batch], and val
 """
 
 import math
+import operator
 from collections.abc import Callable
+from functools import reduce
+from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -14,7 +17,7 @@ from array_api_compat import array_namespace, device, is_jax_array
 
 from batchquad.evaluation.scheme import Scheme
 from batchquad.result import Array
-from batchquad.tracing.fusion import extremes, together
+from batchquad.tracing.fusion import extremes, highest, lowest, together
 
 MAX_RUN = 512
 """Schemes with more nodes are evaluated a run of nodes at a time."""
@@ -158,6 +161,25 @@ def fold_eagerly(
     return sums
 
 
+def _in_one_loop(scheme: Scheme, values: Array, errors: Array | None) -> Sums:
+    """Written out node by node, so that XLA reads the values once and keeps all in registers."""
+    xp, rows = array_namespace(values), list(values)
+    first, second, *differences = (
+        reduce(operator.add, [float(k) * row for k, row in zip(line, rows, strict=True) if k])
+        for line in scheme.functionals
+    )
+    gaps = zip(pairwise(rows), np.diff(scheme.nodes), strict=True)
+    slope = highest([xp.abs(v - u) * float(1 / gap) for (u, v), gap in gaps])
+    doubt = xp.zeros_like(first) if errors is None else xp.max(_doubts(errors), axis=0)
+    span, bends = ((highest(each), lowest(each)) for each in (rows, differences))
+    return together(Sums(first, second, *span, doubt, slope, *bends))
+
+
+def _doubts(errors: Array) -> Array:
+    xp = array_namespace(errors)
+    return xp.where(xp.isnan(errors), math.inf, errors)
+
+
 def sample(
     scheme: Scheme,
     sampler: Sampler,
@@ -170,6 +192,8 @@ def sample(
 ) -> Sums:
     """Evaluate f on [lo, hi]. Without `test`, slopes and differences are left at zero."""
     xp = array_namespace(lo)
+    if test and is_jax_array(lo) and 0 < scheme.count - scheme.order <= 3 and scheme.count <= 40:
+        return _in_one_loop(scheme, *sampler(place(as_array(scheme.nodes, lo), lo, hi, inside)))
 
     def summarise(table: Table) -> Sums:
         values, errors = sampler(place(table.nodes, lo, hi, inside))
@@ -181,7 +205,7 @@ def sample(
             highs["slope"] = rises * table.inverse_gaps[:, None, None]
             highs["most"] = lows["least"] = _differences(table.stencils, values)
         if errors is not None:
-            highs["doubt"] = xp.where(xp.isnan(errors), math.inf, errors)
+            highs["doubt"] = _doubts(errors)
         maxima, minima = _extremes(list(highs.values()), list(lows.values()))
         found = dict(zip([*highs, *lows], [*maxima, *minima], strict=True))
         found |= {"first": sums[0, ...], "second": sums[1, ...]}

@@ -1,6 +1,7 @@
 """Evaluating a traced integrand at the nodes of a batch."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jax import lax
 
 from batchquad.evaluation.sums import Sampler, Sums, Table
 from batchquad.result import Array, Enclosure
+from batchquad.tracing.program import Program
 from batchquad.tracing.run import run
 from batchquad.tracing.traced import Traced
 
@@ -28,11 +30,10 @@ def as_components(value: Array) -> Array:
     return jnp.ravel(jnp.stack([value.real, value.imag]) if jnp.iscomplexobj(value) else value)
 
 
-def _as_written(traced: Traced, x: Array, operands: Sequence[Array]) -> tuple[Array, None]:
+def _as_written(program: Program, x: Array, operands: Sequence[Array]) -> tuple[Array, None]:
     """The barriers stop XLA from rewriting (x + 1) - 1 and the like; it still fuses the steps."""
-    assert traced.program is not None
     barrier = lax.optimization_barrier
-    (value,) = run(traced.program, barrier(x), *operands, after=barrier)
+    (value,) = run(program, barrier(x), *operands, after=barrier)
     return jnp.ravel(value), None
 
 
@@ -64,12 +65,9 @@ def _plainly(traced: Traced, x: Array, operands: Sequence[Array]) -> tuple[Array
     return as_components(value), jnp.tile(error, 2 if traced.is_complex else 1)
 
 
-def sampler_of(
-    traced: Traced, proves: bool, operands: Sequence[Array], batched: Sequence[bool]
-) -> Sampler:
-    def at_point(x: Array, operands: Sequence[Array]) -> tuple[Array, Array | None]:
-        return (_as_written if proves else _plainly)(traced, x, operands)
-
+def sampler_of(f: Traced | Program, operands: Sequence[Array], batched: Sequence[bool]) -> Sampler:
+    """A program is computed step by step as it is written, which a proof needs."""
+    at_point = partial(_as_written, f) if isinstance(f, Program) else partial(_plainly, f)
     return jax.vmap(lambda x: over_batch(at_point, operands, batched, x))
 
 

@@ -9,17 +9,16 @@ import array_api_compat as compat
 import jax
 import numpy as np
 
-from batchquad.evaluation.bounds import as_complex, join
 from batchquad.evaluation.calling.nested import setting
-from batchquad.evaluation.calling.vectorize import Vectorized, select, vectorize
+from batchquad.evaluation.calling.vectorize import select, vectorize
 from batchquad.evaluation.sums import MAX_RUN, as_array
 from batchquad.frontdoor.libraries import complex_dtype
 from batchquad.frontdoor.options import Options, enclosing_rtol
+from batchquad.frontdoor.solution import as_fields, field_dtypes
 from batchquad.refinement.blocks import Block, Driver, each
-from batchquad.refinement.once import SameKindSums
 from batchquad.refinement.tally import Goal
 from batchquad.refinement.walk import Limits
-from batchquad.result import Array, Enclosure
+from batchquad.result import Array
 
 _VALUES_IN_A_BLOCK = 2**19
 _SCRATCH_BYTES = 30 * 2**20
@@ -88,28 +87,16 @@ def probe_points(problem: Problem) -> tuple[Array, tuple[Any, ...]]:
     return (lo + as_array(_PROBED, like) * (hi - lo))[None, :], args
 
 
-def _from_parts(f: Vectorized, found: Enclosure, sums: SameKindSums | None) -> list[Array]:
-    """Fields as [batch, entry], from fields that are [component, batch]."""
-    xp = compat.array_namespace(found.estimate)
-    found, sums = each(xp.matrix_transpose, (found, sums))
-    if not f.is_complex:
-        return [*found, *(sums or ())]
-    half = f.components // 2
-    halves = [(field[:, :half], field[:, half:]) for field in sums or ()]
-    joined = [*(join(*h) for h in halves[:2]), *(xp.hypot(*h) for h in halves[2:])]
-    return [*as_complex(found), *joined]
-
-
 def _solve_block(call: Call, part: slice) -> list[Array]:
     problem, driver = call
     xp, edges = compat.array_namespace(problem.like), problem.values[: 2 + problem.points]
     a, b, *points = xp.broadcast_arrays(*(xp.reshape(edge, (-1,)) for edge in select(edges, part)))
     limits = Limits(xp.minimum(a, b), xp.maximum(a, b), tuple(points))
     block = Block(limits, tuple(select(problem.args, part)))
-    if not problem.options.is_once:
-        return _from_parts(driver.f, driver.refine(block, a > b), None)
-    found, sums = driver.apply_once(block, a > b)
-    return _from_parts(driver.f, found, sums if problem.options.has_sums else None)
+    once = problem.options.is_once
+    parts = driver.apply_once(block, a > b) if once else (driver.refine(block, a > b), None)
+    found, sums = each(xp.matrix_transpose, parts)
+    return as_fields(found, sums if problem.options.has_sums else None, driver.f.is_complex)
 
 
 def fields_of(call: Call) -> list[Array]:
@@ -117,8 +104,7 @@ def fields_of(call: Call) -> list[Array]:
     f, like, size = call.driver.f, call.problem.like, call.problem.size
     xp, real = compat.array_namespace(like), like.dtype
     value = complex_dtype(like) if f.is_complex else real
-    dtypes = [value, value, value, real, xp.int8, xp.int8, xp.int32]
-    dtypes += [value, value, real, real] if call.problem.options.has_sums else []
+    dtypes = field_dtypes(xp, value, real, call.problem.options.has_sums)
     shape = size, math.prod(f.shape)
     fields = [xp.empty(shape, dtype=dtype, device=compat.device(like)) for dtype in dtypes]
     values_each = min(call.driver.scheme.count, MAX_RUN) * max(f.components, 1)

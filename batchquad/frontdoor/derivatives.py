@@ -17,7 +17,8 @@ import numpy as np
 from batchquad.evaluation.bounds import join
 from batchquad.frontdoor.primitive import bind, enclose_p
 from batchquad.frontdoor.product import product
-from batchquad.frontdoor.task import Task, integral_of, unpack
+from batchquad.frontdoor.solution import from_fields
+from batchquad.frontdoor.task import Task, integral_of
 from batchquad.proof import interval as iv
 from batchquad.refinement.boundary import Boundary
 from batchquad.refinement.integral import Integral
@@ -88,7 +89,7 @@ def _by_limit(task: Task, at_b: bool, bounds: bool) -> Task | None:
 
 def _estimate(part: Task, inputs: Sequence[Array], status: Array) -> Array:
     """NaN where the integral's own `status` would give no hint that the derivative is off."""
-    result, _ = unpack(bind(part, inputs))
+    result, _ = from_fields(bind(part, inputs))
     status = status.reshape(*status.shape, *[1] * (result.status.ndim - status.ndim))
     unfinished = (result.status == Status.BUDGET_SPENT) & (status == Status.OK)
     return jnp.where(unfinished | (status >= Status.NON_FINITE), jnp.nan, result.estimate)
@@ -96,7 +97,7 @@ def _estimate(part: Task, inputs: Sequence[Array], status: Array) -> Array:
 
 def _jvp(inputs: Sequence[Array], tangents: Sequence[Any], *, task: Task) -> tuple[Any, Any]:
     results = bind(task, inputs)
-    value, _ = unpack(results)
+    value, _ = from_fields(results)
     estimate, first = value.estimate, task.first_operand
     moving = [n for n, t in enumerate(tangents) if not isinstance(t, ad.Zero) and t.size]
 
@@ -153,9 +154,9 @@ def enclose_partial(task: Task, inputs: Sequence[Array], place: int, status: Arr
     if place < 2:
         part = _by_limit(task, place == 1, bounds=True)
         assert part is not None
-        return _unless_failed(unpack(bind(part, inputs))[0], status)
+        return _unless_failed(from_fields(bind(part, inputs))[0], status)
     parts = _by_operands(task, (place - task.first_operand,), inputs[0].dtype.name, bounds=True)
-    results = [unpack(bind(part, inputs))[0] for part in parts]
+    results = [from_fields(bind(part, inputs))[0] for part in parts]
     result = results[0] if len(results) == 1 else _sum(task, *results)
     return _unless_failed(jax.tree.map(lambda field: field[..., 0], result), status)
 

@@ -14,9 +14,8 @@ from batchquad.frontdoor.calls import Call, Problem, dtype_name, fields_of, plan
 from batchquad.frontdoor.inputs import Inputs
 from batchquad.frontdoor.libraries import flat_values, name_of, working_array
 from batchquad.frontdoor.options import Method, Options, method_of
-from batchquad.frontdoor.solution import Solution
-from batchquad.refinement.once import SameKindSums
-from batchquad.result import Array, Enclosure
+from batchquad.frontdoor.solution import Solution, from_fields
+from batchquad.result import Array
 
 
 def is_nested() -> bool:
@@ -74,9 +73,7 @@ def prepare(
             )
         fields = [xp.reshape(x, (*inputs.shape, *method.shape)) for x in compute_fields()]
         fields = fields if in_jax is None else [_to_jax(field, in_jax) for field in fields]
-        count = len(Enclosure._fields)
-        sums = SameKindSums(*fields[count:]) if fields[count:] else None
-        solution = Solution(Enclosure(*fields[:count]), sums, (), method)
+        solution = Solution(*from_fields(fields), (), method)
         if ledger is not None:
             ledger.solutions.append(solution)
         return solution

@@ -4,12 +4,10 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from batchquad.frontdoor.inputs import break_points, check_inputs
 from batchquad.frontdoor.options import Options
 from batchquad.frontdoor.solve import solve
-from batchquad.result import Array, Enclosure, IntegrationWarning
+from batchquad.result import Enclosure, IntegrationWarning
 from batchquad.rules import Pair
 
 
@@ -67,7 +65,9 @@ def enclose(
     >>> bool(r.lower[1] <= 0.25 <= r.upper[1]), bq.Guarantee(r.guarantee[1]).name
     (True, 'PROVEN')
     """
-    options = Options(rtol, atol, pair, check, max_evals, dtype, backend, sums=False)
+    options = Options(
+        rtol, atol, pair, check, max_evals, dtype, backend, sums=False, in_chunks=True
+    )
     if progress:
         warnings.warn("enclose cannot show progress. Use bq.integrate.", stacklevel=2)
     args = tuple(args) if isinstance(args, tuple | list) else (args,)
@@ -80,12 +80,4 @@ def enclose(
             IntegrationWarning,
             stacklevel=2,
         )
-    # Views of JAX's buffers are read-only, which NumPy users would not expect. Each is let go as
-    # it is copied, so that the results are never held twice.
-    fields = list(solution.enclosure)
-    del solution
-    return Enclosure(*(_writeable(fields.pop(0)) for _ in Enclosure._fields))
-
-
-def _writeable(field: Array) -> Array:
-    return np.require(field, requirements="W") if isinstance(field, np.ndarray) else field
+    return solution.enclosure

@@ -85,6 +85,8 @@ class Options:
     backend: str | None = None
     sums: bool = True
     """Whether the two rules of a same-kind pair applied once are wanted too."""
+    in_chunks: bool = False
+    """Whether a batch of NumPy arrays is still to be shared among threads."""
 
     def __post_init__(self) -> None:
         checked = {

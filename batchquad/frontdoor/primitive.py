@@ -24,13 +24,17 @@ enclose_p = Primitive(NESTED)
 enclose_p.multiple_results = True
 
 
-def bind(task: Task, inputs: Sequence[Array]) -> list[Array]:
+def check_size(task: Task) -> None:
     total = task.size * max(math.prod(task.work.traced.shape), 1)
     if total > MAX_INTEGRALS:
         raise ValueError(
             f"One call takes at most {MAX_INTEGRALS} integrals, counting each entry of f and of a "
             f"derivative, but this one has {total}. Split the batch, or use bq.integrate."
         )
+
+
+def bind(task: Task, inputs: Sequence[Array]) -> list[Array]:
+    check_size(task)
     return enclose_p.bind(*inputs, task=task)
 
 

@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from batchquad.frontdoor import derivatives
+from batchquad.frontdoor.chunks import fill_in_chunks
 from batchquad.frontdoor.inputs import Inputs, kind_of, working_dtype
 from batchquad.frontdoor.options import Method, Options, enclosing_rtol, method_of
 from batchquad.frontdoor.primitive import bind_shaped, flattened
-from batchquad.frontdoor.solution import Solution
-from batchquad.frontdoor.task import Task, are_finite, integral_of, unpack
+from batchquad.frontdoor.solution import Solution, from_fields
+from batchquad.frontdoor.task import Task, are_finite, integral_of
 from batchquad.result import Array, Enclosure
 from batchquad.tracing.jaxpr import Tracer, is_tracing
 from batchquad.tracing.traced import Traced, trace
@@ -137,5 +138,10 @@ def compute(staged: Staged, gradient: Sequence[int | str]) -> Solution:
         return Enclosure(*(finish(field).reshape(enclosure.status.shape) for field in partial))
 
     with jax.enable_x64(staged.x64):
-        enclosure, sums = unpack(bind_shaped(task, staged.arrays, shape, finish))
+        if staged.as_numpy and task.options.in_chunks:
+            flat = fill_in_chunks(task, flattened(task, staged.arrays, len(shape)))
+            fields = [field.reshape(shape + staged.method.shape) for field in flat]
+        else:
+            fields = bind_shaped(task, staged.arrays, shape, finish)
+        enclosure, sums = from_fields(fields)
         return Solution(enclosure, sums, tuple(map(by, gradient)), staged.method)

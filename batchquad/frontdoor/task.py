@@ -12,20 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from batchquad.evaluation.bounds import as_complex, join
 from batchquad.frontdoor.options import Options
+from batchquad.frontdoor.solution import as_fields, field_dtypes, from_fields
 from batchquad.refinement.batch import Batch
 from batchquad.refinement.boundary import Boundary
 from batchquad.refinement.integral import Build, Integral
 from batchquad.refinement.jumps import Jumps
-from batchquad.refinement.once import SameKindSums
 from batchquad.refinement.stepper import DEFERRED
 from batchquad.refinement.tally import Goal
-from batchquad.result import Array, Enclosure
+from batchquad.result import Array
 from batchquad.tracing.jaxpr import Tracer
 from batchquad.tracing.traced import Traced
 
-MAXCOMPILED = 64
+MAX_COMPILED = 64
+_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+"""Only an outermost `jit` takes compiler options."""
 
 
 @dataclass(frozen=True)
@@ -59,8 +60,7 @@ class Task:
     def result_types(self, real: Any) -> list[jax.ShapeDtypeStruct]:
         traced = self.work.traced
         value = np.result_type(real, np.complex64) if traced.is_complex else real
-        dtypes = [value, value, value, real, np.int8, np.int8, np.int32]
-        dtypes += [value, value, real, real] if self.has_sums else []
+        dtypes = field_dtypes(np, value, real, self.has_sums)
         return [jax.ShapeDtypeStruct((self.size, *traced.shape), dtype) for dtype in dtypes]
 
 
@@ -77,16 +77,6 @@ def integral_of(traced: Traced, options: Options, dtype: str, points: int) -> In
     return Integral(traced, check, options.scheme(check, dtype, points, compiled=True), once)
 
 
-def unpack(results: Sequence[Array]) -> tuple[Enclosure, SameKindSums | None]:
-    count = len(Enclosure._fields)
-    return Enclosure(*results[:count]), SameKindSums(*results[count:]) if results[count:] else None
-
-
-def _complex_sums(sums: SameKindSums) -> SameKindSums:
-    halves = [jnp.split(field, 2, axis=-1) for field in sums]
-    return SameKindSums(*(join(*h) for h in halves[:2]), *(jnp.hypot(*h) for h in halves[2:]))
-
-
 def _compute(task: Task, size: int, build: Build, goal: Goal, *inputs: Array) -> list[Array]:
     # Constants known to XLA would be folded and reassociated in ways the bounds do not allow for.
     a, b, *rest = lax.optimization_barrier(inputs)
@@ -98,9 +88,7 @@ def _compute(task: Task, size: int, build: Build, goal: Goal, *inputs: Array) ->
         jax.numpy_dtype_promotion("standard"),
     ):
         enclosure, sums = task.work.compute(batch, goal, build)
-        if task.work.traced.is_complex:
-            enclosure, sums = as_complex(enclosure), sums and _complex_sums(sums)
-    fields = [*enclosure, *(sums if sums and task.has_sums else ())]
+        fields = as_fields(enclosure, sums if task.has_sums else None, task.work.traced.is_complex)
     return [field.reshape(size, *task.work.traced.shape) for field in fields]
 
 
@@ -114,12 +102,12 @@ class _Compiled:
     def __contains__(self, key: Hashable) -> bool:
         return key in self._functions
 
-    def get(self, key: Hashable, function: Callable[..., Any]) -> Any:
+    def get(self, key: Hashable, function: Callable[..., Any], options: Any = None) -> Any:
         with self._lock:
             if key not in self._functions:
-                self._functions[key] = jax.jit(function, static_argnums=0)
+                self._functions[key] = jax.jit(function, static_argnums=0, compiler_options=options)
             self._functions.move_to_end(key)
-            if len(self._functions) > MAXCOMPILED:
+            if len(self._functions) > MAX_COMPILED:
                 self._functions.popitem(last=False)[1].clear_cache()
             return self._functions[key]
 
@@ -144,9 +132,10 @@ def _run(task: Task, inputs: Sequence[Array], build: Build) -> list[Array]:
     def batchquad(size: int, *arguments: Any) -> list[Array]:
         return _compute(task, size, build, *arguments)
 
+    options = _WIDE_VECTORS if build.outermost and build.platform == "cpu" else None
     rtol, atol, max_evals = task.goal
     goal = Goal(np.asarray(rtol, dtype), np.asarray(atol, dtype), np.int32(max_evals))
-    return COMPILED.get((task.key, build), batchquad)(task.size, goal, *inputs)
+    return COMPILED.get((task.key, build), batchquad, options)(task.size, goal, *inputs)
 
 
 def run_traced(task: Task, inputs: Sequence[Array], platform: str) -> list[Array]:
@@ -157,10 +146,10 @@ def run_now(task: Task, inputs: Sequence[Array]) -> list[Array]:
     """The same results for concrete inputs, compiling the probes only if an integral needs one."""
     placed = next((x for x in inputs if isinstance(x, jax.Array)), None)
     platform = jax.default_backend() if placed is None else next(iter(placed.devices())).platform
-    build = _build(task, platform)
+    build = _build(task, platform)._replace(outermost=True)
     if build.probes and (task.key, build) not in COMPILED and are_finite(*inputs[:2]):
         results = _run(task, inputs, build._replace(probes=False, defers=True))
-        if not np.any(np.asarray(unpack(results)[0].status) == DEFERRED):
+        if not np.any(np.asarray(from_fields(results)[0].status) == DEFERRED):
             return results
     return _run(task, inputs, build)
 

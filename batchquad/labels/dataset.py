@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from batchquad.result import Array, Enclosure, Guarantee, Status
+from batchquad.result import Array, Guarantee, Status
 
 FORMAT_VERSION = 1
 FORMAT_ATTRIBUTE = "batchquad_format"
@@ -32,19 +32,6 @@ _CODES: dict[str, type[IntEnum]] = {"guarantee": Guarantee, "status": Status}
 
 SUM_FIELDS = ("fine", "coarse", "fine_bound", "coarse_bound")
 DERIVATIVE_FIELDS = ("estimate", "lower", "upper", "error", "guarantee", "status")
-
-
-def to_dataset(
-    enclosure: Enclosure,
-    dims: Sequence[Hashable],
-    coords: Mapping[Any, Any] | None,
-    attrs: Mapping[str, Any],
-) -> xr.Dataset:
-    """Label an enclosure of NumPy or Dask arrays, without copying them."""
-    variables = {
-        field: to_variable(field, values, dims) for field, values in enclosure._asdict().items()
-    }
-    return assemble(variables, coords, attrs)
 
 
 def assemble(

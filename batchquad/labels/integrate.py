@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from batchquad.frontdoor.chunks import Cut, usable_cores
 from batchquad.frontdoor.options import Options
 from batchquad.labels import inputs, integrand, report
 from batchquad.labels.dataset import assemble, to_variable, variable_name
@@ -14,7 +15,7 @@ from batchquad.labels.job import Field, Job
 from batchquad.labels.layout import OutputDims, layout, refuse_collisions
 from batchquad.labels.lazy import run_lazily
 from batchquad.labels.progress import progress_bar
-from batchquad.labels.sweep import MAX_IN_MEMORY, Sweep, usable_cores
+from batchquad.labels.sweep import MAX_IN_MEMORY, Sweep
 from batchquad.result import Array, IntegrationWarning
 from batchquad.rules import Pair
 
@@ -167,7 +168,8 @@ def _run_now(sweep: Sweep, grid: inputs.Grid, progress: bool | None) -> dict[Fie
             "one dimension name; for a lazy result that streams to disk, chunk one with .chunk()"
         )
     with progress_bar(total, progress) as advance:
-        return sweep.run(*grid.arrays, cut=sweep.cut(grid.size, usable_cores()), advance=advance)
+        cut = Cut.of(grid.size, sweep.output_shape, usable_cores())
+        return sweep.run(*grid.arrays, cut=cut, advance=advance)
 
 
 def _label(

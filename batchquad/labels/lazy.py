@@ -8,6 +8,7 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
+from batchquad.frontdoor.chunks import Cut
 from batchquad.labels.extras import require
 from batchquad.labels.inputs import Grid
 from batchquad.labels.job import Field
@@ -33,8 +34,9 @@ def run_lazily(sweep: Sweep, grid: Grid) -> dict[Field, Array]:
     for array in grid.arrays:
         own = tuple(c if sum(c) == n else (n,) for c, n in zip(chunks, array.shape, strict=False))
         operands += [_chunked(array, own), axes[: array.ndim]]
+    cut = Cut.of(largest, sweep.output_shape, cores=1)  # Dask shares out the cores.
     blocks = da.blockwise(
-        partial(sweep.run, cut=sweep.cut(largest, cores=1)),  # Dask shares out the cores.
+        partial(sweep.run, cut=cut),
         axes,
         *operands,
         token="integrate",

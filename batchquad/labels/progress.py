@@ -1,14 +1,11 @@
 """A progress bar for whoever is watching, and waits that Ctrl-C can end."""
 
-import contextvars
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from typing import TypeVar
 
-import jax
 from tqdm import tqdm
 
 T = TypeVar("T")
@@ -44,25 +41,6 @@ def _is_watched() -> bool:
     on_terminal = sys.stderr is not None and sys.stderr.isatty()
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return on_terminal or hasattr(shell, "kernel")
-
-
-def in_background(work: Callable[[], T]) -> Future[T]:
-    """Start `work` in another thread, since Python handles no signal inside compiled code.
-
-    The thread is a daemon, as no executor's are, so that after Ctrl-C nothing waits for it.
-    """
-    outcome: Future[T] = Future()
-    device = jax.default_device.value  # JAX keeps this for each thread.
-
-    def run() -> None:
-        try:
-            with jax.default_device(device):
-                outcome.set_result(work())
-        except BaseException as error:
-            outcome.set_exception(error)
-
-    threading.Thread(target=contextvars.copy_context().run, args=[run], daemon=True).start()
-    return outcome
 
 
 def wait_for(outcome: Future[T], advance: Advance) -> T:

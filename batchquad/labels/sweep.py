@@ -1,38 +1,27 @@
 """A grid of integrals cut into chunks of one length, so that one compilation serves them all."""
 
 import math
-import os
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from batchquad.frontdoor.options import MAX_INTEGRALS, Method
+from batchquad.frontdoor.chunks import Cut, in_background
+from batchquad.frontdoor.options import Method
 from batchquad.labels.job import Field, Job
-from batchquad.labels.progress import Advance, in_background, silent, wait_for
+from batchquad.labels.progress import Advance, silent, wait_for
 
 MAX_IN_MEMORY = 2**28
 """The most integrals that one call or one Dask chunk holds: about 10 GB of float64 results."""
 
-_LONGEST_CHUNK = min(2**17, MAX_INTEGRALS)
-_LEAST_FOR_A_THREAD = 2**14
-_MOST_THREADS = 8
 _SHORTEST_STEP = 2**11
 _EVALUATIONS_PER_PLACE = 256
 """Work for each place in a chunk beside which padding is negligible."""
 
 _Fill = Callable[[int, int, int], np.ndarray]
-
-
-class Cut(NamedTuple):
-    """The length of every chunk, and how many are computed at once."""
-
-    length: int
-    threads: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,13 +42,6 @@ class Sweep:
     def count(self, size: int) -> int:
         """The number of integrals that `size` parameter sets make."""
         return len(self.jobs) * size * math.prod(self.output_shape)
-
-    def cut(self, size: int, cores: int) -> Cut:
-        """Share `size` parameter sets evenly among few chunks, so that little is padding."""
-        components = max(math.prod(self.output_shape), 1)
-        threads = max(min(cores, _MOST_THREADS, size * components // _LEAST_FOR_A_THREAD), 1)
-        rounds = max(math.ceil(size / (threads * max(_LONGEST_CHUNK // components, 1))), 1)
-        return Cut(math.ceil(size / (threads * rounds)), threads)
 
     def run(
         self, *inputs: np.ndarray, cut: Cut, advance: Advance = silent
@@ -82,11 +64,6 @@ class Sweep:
                 _run_eagerly(fill, size, cut.length, advance)
         final = (len(self.jobs), *shape, *self.output_shape)
         return {field: values.reshape(final) for field, values in results.items()}
-
-
-def usable_cores() -> int:
-    """The cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _run_eagerly(fill: _Fill, size: int, length: int, advance: Advance) -> None:

@@ -47,7 +47,7 @@ class Boundary:
         ends = (block.b, block.a) if self.at_b else (block.a, block.b)
         limit, other = (jnp.broadcast_to(end, (block.size,)) for end in ends)
         step = jnp.where(other == limit, 0, jnp.sign(other - limit)) * inset(limit, limit)
-        sampler = sampler_of(self.traced, False, block.operands, block.batched)
+        sampler = sampler_of(self.traced, block.operands, block.batched)
         values, errors = sampler(jnp.stack([limit, limit + step, limit + 2 * step]))
         on, inside, farther = values
         # From just inside, a 0/0 has a value, and a jump on the limit shows its inner side.

@@ -6,32 +6,23 @@ the size of the values, so it is worked out for values of size 1 and scaled, whi
 """
 
 import math
-from functools import lru_cache
 
 import numpy as np
 from array_api_compat import array_namespace
 
 from batchquad.evaluation import bounds
 from batchquad.evaluation.bounds import Bracket
-from batchquad.evaluation.scheme import Floats, Scheme
+from batchquad.evaluation.scheme import Scheme
 from batchquad.evaluation.sums import Sums, as_array, contract, tiny
 from batchquad.result import Array, Enclosure, Status
 
 MAX_NODES = 128
 
 
-@lru_cache(maxsize=16)
-def _functionals(scheme: Scheme) -> Floats:
-    """A row for each of the two sums, and one for each divided difference."""
-    stencils = scheme.stencils[0].T
-    rows = [np.pad(row, (run, len(stencils) - 1 - run)) for run, row in enumerate(stencils)]
-    return np.vstack([scheme.weights, *rows])
-
-
 def _sums(scheme: Scheme, values: Array, zero: Array) -> Sums:
     """The range of the values stands for their slope: it is no larger, so it excuses no more."""
     xp = array_namespace(values)
-    rows = contract(as_array(_functionals(scheme), values), values)
+    rows = contract(as_array(scheme.functionals, values), values)
     highest, lowest = xp.max(values, axis=0), xp.min(values, axis=0)
     most, least = xp.max(rows[2:, ...], axis=0), xp.min(rows[2:, ...], axis=0)
     return Sums(rows[0, ...], rows[1, ...], highest, lowest, zero, highest - lowest, most, least)

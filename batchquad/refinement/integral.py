@@ -23,13 +23,14 @@ from batchquad.refinement.sampled import SampledAssessor
 from batchquad.refinement.tally import Goal, Setup
 from batchquad.result import Array, Enclosure, Guarantee
 from batchquad.rules import Pair
+from batchquad.tracing.elementary import quickened
 from batchquad.tracing.fusion import together
 from batchquad.tracing.program import Program
 from batchquad.tracing.traced import Traced
 
 # Lanes, integrals in a block, and the most numbers in any one array. A CPU's arrays have to stay
 # in cache, where rows a power of two long would evict each other; an accelerator has to be filled.
-_SIZES = {"cpu": (264, 2056, 2**18)}
+_SIZES = {"cpu": (272, 2064, 2**18)}
 _ACCELERATOR_SIZES = (2**15, 2**15, 2**25)
 
 
@@ -49,6 +50,7 @@ class Build(NamedTuple):
     probes: bool
     shares: bool
     defers: bool = False
+    outermost: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +95,8 @@ class Integral:
             self.scheme.order, nodes, proves, build.probes, self.traced.is_complex, build.defers
         )
         assessor, lanes = partial(self._assessor, batch.batched), lane_count(build.platform, block)
-        refiner = Refiner(assessor, self.components, goal, setup, lanes, block)
+        for_members = partial(assessor, quick=build.platform == "cpu")
+        refiner = Refiner(assessor, for_members, self.components, goal, setup, lanes, block)
         return refiner.refine(batch, build.shares and self._has_neighbours(batch)), None
 
     def _has_neighbours(self, batch: Batch) -> bool:
@@ -103,9 +106,15 @@ class Integral:
         return numbers and provable and not any(point.ndim for point in batch.points)
 
     def _assessor(
-        self, batched: Sequence[bool], operands: Sequence[Array], hulls: Sequence[Any] | None = None
+        self,
+        batched: Sequence[bool],
+        operands: Sequence[Array],
+        hulls: Sequence[Any] | None = None,
+        quick: bool = False,
     ) -> ProvenAssessor | SampledAssessor:
-        sampler = sampler_of(self.traced, self.program is not None, operands, batched)
+        """A `quick` one may give NaN where f is sound."""
+        quicker = quickened(self.traced.program) if quick and self.traced.program else None
+        sampler = sampler_of(quicker or self.program or self.traced, operands, batched)
         if self.program is None:
             return SampledAssessor(self.scheme, sampler, self.check == "assume", fold_in_loop)
         return ProvenAssessor.of(self.scheme, sampler, self.program, hulls or operands, batched)

@@ -64,6 +64,8 @@ def _gather(rows: Array, array: Array) -> Array:
 class Refiner:
     assessor_for: Callable[..., Assessor]
     """Takes the operands, and optionally intervals that a proof is to cover in their place."""
+    for_members: Callable[..., Assessor]
+    """The same on a shared mesh, where a NaN only sends an integral to the lanes."""
     components: int
     goal: Goal
     setup: Setup
@@ -89,7 +91,7 @@ class Refiner:
         def share(queue: _Queue) -> _Queue:
             assert queue.mesh is not None
             mesh = meshes.worthwhile(queue.mesh, cells.members)
-            on_mesh = partial(meshes.evaluate, mesh, self.assessor_for, self.goal, self.setup)
+            on_mesh = partial(meshes.evaluate, mesh, self.for_members, self.goal, self.setup)
             results, left = in_blocks(batch, self.block, on_mesh, cells.member_of)
 
             def listed() -> Array:

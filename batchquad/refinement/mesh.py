@@ -7,20 +7,21 @@ judges the pieces by its own samples. A member that misses its tolerance is refi
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from batchquad.evaluation.bounds import Bracket, codes, enclosure, reported_error
-from batchquad.evaluation.ends import SAMPLES
+from batchquad.evaluation.ends import SAMPLES, guess_vanished_tail
 from batchquad.evaluation.sums import epsilon, tiny
 from batchquad.refinement.batch import Batch
 from batchquad.refinement.proven import ProvenAssessor, is_resolved
+from batchquad.refinement.sampled import SampledAssessor
 from batchquad.refinement.stepper import Pass
 from batchquad.refinement.tally import Goal, Setup, tolerance
-from batchquad.refinement.verdict import Assessor, Verdict
+from batchquad.refinement.verdict import Verdict
 from batchquad.refinement.walk import REGULAR
 from batchquad.result import Array, Enclosure, Guarantee, Status
 from batchquad.tracing.fusion import together
@@ -98,21 +99,30 @@ def _by_proof(assessor: ProvenAssessor, piece: Piece, lo: Array, hi: Array) -> t
     return value, jnp.where(piece.probed, piece.error, error), codes(Guarantee.PROVEN, value)
 
 
-def _by_samples(assessor: Assessor, piece: Piece, lo: Array, hi: Array) -> tuple[Array, ...]:
+def _by_samples(assessor: SampledAssessor, piece: Piece, lo: Array, hi: Array) -> tuple[Array, ...]:
     def summary(verdict: Verdict) -> tuple[Array, ...]:
         return together((verdict.bracket.value, verdict.bracket.error, verdict.guarantee))
 
     def with_probes() -> tuple[Array, ...]:
-        probes = summary(assessor.probe(piece.start, piece.stop, piece.probed))
+        error = guess_vanished_tail(assessor.sampler, piece.start, piece.stop)
+        probes = lax.cond(
+            jnp.all(~piece.probed | ((piece.value == 0) & (error < jnp.inf))),
+            lambda: (nothing[0], error, nothing[2]),
+            lambda: summary(assessor.probe(piece.start, piece.stop, piece.probed)),
+        )
         return tuple(jnp.where(piece.probed, a, b) for a, b in zip(probes, regular, strict=True))
 
-    regular = summary(assessor.regular(lo, hi))
+    zero = jnp.zeros_like(piece.value)
+    nothing = zero, zero, codes(Guarantee.ESTIMATED, zero)
+    regular = lax.cond(
+        jnp.all(piece.probed), lambda: nothing, lambda: summary(assessor.regular(lo, hi))
+    )
     return lax.cond(jnp.any(piece.probed), with_probes, lambda: regular)
 
 
 def evaluate(
     mesh: Mesh,
-    assessor_for: Callable[..., Assessor],
+    assessor_for: Callable[..., Any],
     goal: Goal,
     setup: Setup,
     block: Batch,

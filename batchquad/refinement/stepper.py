@@ -21,7 +21,7 @@ from batchquad.result import Array, Guarantee, Status
 DEFERRED = 100
 """In place of a status: the integral needs a probe, and this run has none."""
 
-MAX_GROWTH = 16.0
+MAX_GROWTH, BLIND_GROWTH = 16.0, 4.0
 BLIND_PIECES = 32
 """Samples that are all zero are believed only on pieces this many to the segment."""
 
@@ -139,6 +139,8 @@ def _growth(verdict: Verdict, acceptable: Array, vote: _Vote, setup: Setup) -> A
     """By how much the next piece can be wider, if the error goes as the width to the order."""
     xp = array_namespace(acceptable)
     ratio = verdict.truncation / (acceptable + tiny(acceptable))
+    if not setup.proves:  # Sums that agree to rounding say only that there is room to spare.
+        ratio = xp.where(verdict.truncation <= verdict.noise, BLIND_GROWTH**-setup.order, ratio)
     ratio = xp.max(xp.where(vote.failed | ~(ratio > 0), 0.0, ratio), axis=0)
     return xp.clip(xp.exp(xp.log(ratio) * (-1 / setup.order)), 1.0, MAX_GROWTH)
 
@@ -150,7 +152,7 @@ def _is_faint(walk: Walk, value: Array, mass: Array) -> Array:
 
 
 def _skips(state: Pass, verdict: Verdict, small: Array, vote: _Vote) -> Array:
-    """Whether to leave out a piece of a faded tail. Where the error is `small`, there is no need."""
+    """Whether to leave out a piece of a faded tail, whose error may be `small` enough to keep."""
     xp, walk, value = array_namespace(small), state.walk, verdict.bracket.value
     faint = _is_faint(walk, value, state.tally.mass) | ~xp.isfinite(value)
     lost = ~small & faint & verdict.out_of_range

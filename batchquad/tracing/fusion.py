@@ -3,10 +3,12 @@
 XLA's CPU compiler gives each result a loop of its own, and copies into it all the arithmetic
 that the result needs. Interval arithmetic has many results that share nearly all their work, so
 that multiplies both compile and run time. A reduction is the one operation with several results
-that it does not split, so here each array is summed with a zero in one joint reduction.
+that it does not split, so here each array is doubled, and all are reduced to their maxima jointly.
+Doubling by a broadcast leaves no branch in the loop, so that it vectorises however long it is.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -18,8 +20,14 @@ Tree = TypeVar("Tree")
 _FOLDED = 8
 
 
-def _sum(u: Any, v: Any) -> list[Any]:
-    return [a | b if a.dtype == bool else a + b for a, b in zip(u, v, strict=True)]
+def _larger(u: Any, v: Any) -> list[Any]:
+    return [a | b if a.dtype == bool else lax.max(a, b) for a, b in zip(u, v, strict=True)]
+
+
+def _lowest(dtype: np.dtype) -> np.ndarray:
+    if dtype.kind == "b":
+        return np.array(False)
+    return np.array(np.iinfo(dtype).min if dtype.kind in "iu" else -np.inf, dtype)
 
 
 def together(tree: Tree) -> Tree:
@@ -32,11 +40,9 @@ def together(tree: Tree) -> Tree:
         groups.setdefault(tuple(size for size in np.shape(leaf) if size != 1), []).append(place)
     for shape, places in groups.items():
         if len(places) > 1:
-            arrays = [lax.reshape(leaves[place], (1, *shape)) for place in places]
-            zeros = [np.array(-0.0).astype(array.dtype) for array in arrays]
-            widths = [(1, 0, 0)] + [(0, 0, 0)] * len(shape)
-            padded = [lax.pad(a, zero, widths) for a, zero in zip(arrays, zeros, strict=True)]
-            for place, result in zip(places, lax.reduce(padded, zeros, _sum, (0,)), strict=True):
+            twice = [lax.broadcast(lax.reshape(leaves[place], shape), (2,)) for place in places]
+            start = [_lowest(array.dtype) for array in twice]
+            for place, result in zip(places, lax.reduce(twice, start, _larger, (0,)), strict=True):
                 leaves[place] = result.reshape(np.shape(leaves[place]))
     return jax.tree.unflatten(structure, leaves)
 
@@ -62,3 +68,13 @@ def _folded(array: Any, kept: int, beats: Callable[[Any, Any], Any]) -> Any:
         rows = array[-kept:] if start + kept > len(array) else array[start : start + kept]
         best = lax.select(beats(rows, best), rows, best)
     return best
+
+
+def _best(beats: Callable[[Any, Any], Any], rows: Sequence[Any]) -> Any:
+    if len(rows) == 1:
+        return rows[0]
+    u, v = _best(beats, rows[::2]), _best(beats, rows[1::2])
+    return lax.select(beats(u, v), u, v)
+
+
+highest, lowest = partial(_best, lax.gt), partial(_best, lax.lt)

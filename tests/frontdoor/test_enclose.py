@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import batchquad as bq
+from batchquad.frontdoor import chunks
 from tests.labels.compilations import count_compilations
 
 QUICK = {"pair": bq.same_kind(n=4), "check": "assume"}
@@ -124,3 +125,14 @@ def test_new_lambdas_compile_nothing_leak_nothing_and_see_new_values():
     assert count_compilations() == before
     assert [float(value) for value, *_ in found] == pytest.approx([1.5**3, 1.5 * 2.5**2])
     assert [reference() for reference in found[0][1:]] == [None, None]
+
+
+@pytest.mark.parametrize("cores", [1, 3])
+def test_numpy_batch_is_shared_among_threads_and_keeps_its_order(cores, monkeypatch):
+    monkeypatch.setattr(chunks, "usable_cores", lambda: cores)
+    monkeypatch.setattr(chunks, "_LEAST_FOR_A_THREAD", 2)
+    monkeypatch.setattr(chunks, "_LONGEST_CHUNK", 6)
+    k, b = np.arange(1.0, 8)[:, None], np.arange(1.0, 6)
+    r = bq.enclose(lambda x, k: k * x, 0, b, (k,), pair=bq.same_kind(n=4), check="assume")
+    np.testing.assert_allclose(r.estimate, k * b * b / 2, rtol=1e-14)
+    assert all(field.shape == (7, 5) and field.flags.writeable for field in r)

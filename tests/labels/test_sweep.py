@@ -43,7 +43,7 @@ def test_copying_by_rows_agrees_with_flat_indexing():
 
 @pytest.mark.filterwarnings("error")
 def test_a_grid_is_cut_into_chunks_of_one_length(monkeypatch, chunks):
-    monkeypatch.setattr(sweep, "_LONGEST_CHUNK", 6)
+    monkeypatch.setattr("batchquad.frontdoor.chunks._LONGEST_CHUNK", 6)
     ds = integrate(decay, 0, np.linspace(1, 2, 5), {"k": np.arange(1, 8)}, **QUICK)
     assert [[x.shape for x in chunk] for chunk in chunks] == [[(), (6,), (6,)]] * 6
     assert_encloses(ds, decay_integral(ds.k, ds.b))
@@ -75,7 +75,7 @@ def test_new_values_and_new_lambdas_neither_compile_nor_stay_alive():
 
 
 def test_the_grid_of_parameters_is_never_held(monkeypatch):
-    monkeypatch.setattr(sweep, "_LONGEST_CHUNK", 20_000)
+    monkeypatch.setattr("batchquad.frontdoor.chunks._LONGEST_CHUNK", 20_000)
     values = np.linspace(1, 2, 1000)
     integrate(decay, 0, values[:20], {"k": values}, **QUICK)
     tracemalloc.start()

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 from batchquad import Enclosure, Guarantee, Status
-from batchquad.labels.dataset import DERIVATIVE_FIELDS, to_dataset, variable_name
+from batchquad.labels.dataset import DERIVATIVE_FIELDS, assemble, to_variable, variable_name
 
 matplotlib.use("agg")
 
@@ -21,7 +21,9 @@ def ds():
     estimate[0, 3], error[0, 3], status[0, 3] = np.nan, np.nan, Status.NON_FINITE
     guarantee = np.where(np.isnan(error), Guarantee.ESTIMATED, Guarantee.PROVEN).astype(np.int8)
     fields = estimate, estimate - error, estimate + error, error, guarantee, status, status + 9
-    yield to_dataset(Enclosure(*fields), ("k", "t"), {"k": k, "t": t}, {})
+    named = zip(Enclosure._fields, fields, strict=True)
+    variables = {name: to_variable(name, values, ("k", "t")) for name, values in named}
+    yield assemble(variables, {"k": k, "t": t}, {})
     from matplotlib import pyplot
 
     pyplot.close("all")

@@ -14,6 +14,7 @@ from batchquad.proof import interval as iv
 from batchquad.proof.accuracy import ACCURACY, allowed_error
 from batchquad.proof.analysis import output_ranges
 from batchquad.proof.ranges import RANGES
+from batchquad.tracing.elementary import FUNCTIONS, MAX_ANGLE
 from tests.proof.truth import (
     DTYPES,
     EXACT,
@@ -60,6 +61,37 @@ def test_allowance_is_twice_the_error_and_ranges_hold_both_values(name, dtype):
         lo, hi = span
         assert np.all((lo <= computed) & (computed <= hi))
         assert all(a <= v <= b for a, v, b in zip(lo.tolist(), exact, hi.tolist(), strict=True))
+
+
+def _nearest_to_quarter_turns():
+    """The floats with which reducing an angle cancels most."""
+    with mp.workprec(200):
+        step = int(mp.pi / 2 * 2**160)
+    turns = [k * step for k in range(1, int(MAX_ANGLE / (np.pi / 2)))]
+    floats = np.array([turn / 2**160 for turn in turns])
+    gaps = [float(abs(int(u * 2.0**160) - turn)) for u, turn in zip(floats, turns, strict=True)]
+    return floats[np.argsort(gaps / floats)[:300]]
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_our_own_functions_keep_to_the_same_allowances(name, rng):
+    u = [hard_arguments(name, np.float64, rng, 60), rng.uniform(0.5, 2.5, 3000)]
+    if name != "log":
+        u = np.concatenate([*u, _nearest_to_quarter_turns(), rng.uniform(-1, 1, 3000) * MAX_ANGLE])
+        u = [u[abs(u) <= MAX_ANGLE]]
+    u = np.concatenate(u)
+    computed = jax.jit(FUNCTIONS[name])(u)
+    lo, hi = jax.jit(RANGES[name])(iv.point(u))
+    assert np.all((lo <= computed) & (computed <= hi))
+    allowed = allowed_error(name, computed).tolist()
+    for argument, value, most in zip(u, computed.tolist(), allowed, strict=True):
+        assert 2 * abs(exactly(EXACT[name], argument) - value) <= most, argument
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_our_own_functions_agree_with_the_platform_at_special_values(name):
+    u = np.array([0, np.inf, -np.inf, np.nan, *((1, -1, 1e-320) if name == "log" else ())])
+    np.testing.assert_array_equal(jax.jit(FUNCTIONS[name])(u), jax.jit(in_jax(name))(u))
 
 
 def _regularised(function, *arguments):

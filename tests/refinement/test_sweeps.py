@@ -118,3 +118,32 @@ def test_vmap_enlarges_the_batch_with_a_status_for_each():
     assert r.evaluations[0] == 8 and r.evaluations[4] < 500
     for n in (0, 1, 2, 4):
         assert float(r.lower[n]) <= mpmath.sin(float(k[n])) / float(k[n]) <= float(r.upper[n])
+
+
+@pytest.mark.parametrize("check", ["proof", pytest.param("samples", marks=pytest.mark.slow)])
+def test_shared_sines_are_right_at_any_angle_even_inside_a_condition(check):
+    def f(x, phase):
+        return jnp.where(jnp.sin(x + phase) > 0, jnp.log(2 + x), 0) + x
+
+    for turns in (0, 10**5, 10**7):
+        phase = 2 * np.pi * turns + np.linspace(0.5, 1.5, SHARED)
+        r = bq.enclose(f, 0, 1, (phase,), check=check)
+        truth = 3 * np.log(3) - 2 * np.log(2) - 0.5
+        assert (r.status == bq.Status.OK).all()
+        assert ((r.lower <= truth) & (truth <= r.upper) & (r.upper - r.lower < 1e-7)).all()
+
+
+@pytest.mark.slow
+def test_sampled_tails_that_vanish_beside_tails_that_do_not(rng):
+    rate = rng.uniform(0.5, 3, SHARED)
+    heavy = np.where(np.arange(SHARED) < SHARED // 2, 0, 1e-3)
+    for weight in (0 * heavy, heavy, heavy * (np.arange(SHARED) % 97 == 0) * 1e-3):
+        r = bq.enclose(
+            lambda x, k, w: jnp.exp(-k * x) + w / (1 + x) ** 2,
+            0,
+            np.inf,
+            (rate, weight),
+            check="samples",
+        )
+        assert (r.status == bq.Status.OK).all()
+        assert (abs(r.estimate - 1 / rate - weight) <= r.error).all()
