@@ -21,6 +21,7 @@ from batchquad.tracing.fusion import extremes, highest, lowest, together
 
 MAX_RUN = 512
 """Schemes with more nodes are evaluated a run of nodes at a time."""
+_MAX_WRITTEN_OUT = 40
 
 
 class Sampler(Protocol):
@@ -192,7 +193,8 @@ def sample(
 ) -> Sums:
     """Evaluate f on [lo, hi]. Without `test`, slopes and differences are left at zero."""
     xp = array_namespace(lo)
-    if test and is_jax_array(lo) and 0 < scheme.count - scheme.order <= 3 and scheme.count <= 40:
+    short = scheme.order < scheme.count <= min(scheme.order + 3, _MAX_WRITTEN_OUT)
+    if test and short and is_jax_array(lo):
         return _in_one_loop(scheme, *sampler(place(as_array(scheme.nodes, lo), lo, hi, inside)))
 
     def summarise(table: Table) -> Sums:

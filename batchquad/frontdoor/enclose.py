@@ -29,41 +29,30 @@ def enclose(
 ) -> Enclosure:
     """Integrate `f(x, *args)` from `a` to `b`, with bounds. Works under jit, vmap and grad.
 
-    Parameters
-    ----------
-    f
-        Written for one `x` and one value of each argument. It may be complex or array-valued.
-    a, b, args
-        Limits, which may be infinite or reversed, and a tuple of arguments. All broadcast
-        together, and set the dtype and the array library.
-    rtol, atol
-        Refine until `error <= max(atol, rtol * abs(estimate))`. With neither, `rtol` is 1e-8 in
-        float64 and 1e-4 in float32. With one, the other is 0.
-    pair
-        The pair of rules. With no tolerance, it is applied once.
-    check
-        What backs the bounds: "proof", "samples", "assume", or "auto" for proof where `f` allows.
-    points
-        A list of break points, each a number or an array that broadcasts with `args`.
-    max_evals
-        The most values of `f` for each integral; 200,000 by default.
-    progress
-        Only `integrate` can show a bar; here the batch is one computation.
-    dtype, backend
-        "float32" or "float64"; "jax", "numpy" or "torch". By default they follow the inputs.
+    Args:
+        f: Written for one `x` and one value of each argument. It may be complex or array-valued.
+        a, b, args: Limits, which may be infinite or reversed, and a tuple of arguments. All
+            broadcast together, and set the dtype and the array library.
+        rtol, atol: Refine until `error <= max(atol, rtol * abs(estimate))`. With neither, `rtol` is
+            1e-8 in float64 and 1e-4 in float32. With one, the other is 0.
+        pair: The pair of rules. With no tolerance, it is applied once.
+        check: What backs the bounds: "proof", "samples", "assume", or "auto" for proof where `f`
+            allows.
+        points: A list of break points, each a number or an array that broadcasts with `args`.
+        max_evals: The most values of `f` for each integral; 200,000 by default.
+        progress: Only `integrate` can show a bar.
+        dtype, backend: "float32" or "float64"; "jax", "numpy" or "torch". By default they follow
+            the inputs.
 
-    Returns
-    -------
-    Enclosure
-        Its fields have the broadcast shape, followed by the shape of a value of `f`. No element
-        raises or warns: read `status`.
+    Returns:
+        An `Enclosure` whose fields have the broadcast shape, followed by the shape of a value of
+        `f`. No element raises or warns: read `status`.
 
-    Examples
-    --------
-    >>> import jax.numpy as jnp, numpy as np, batchquad as bq
-    >>> r = bq.enclose(lambda x, k: jnp.exp(-k * x), 0, np.inf, (np.array([1.0, 4.0]),))
-    >>> bool(r.lower[1] <= 0.25 <= r.upper[1]), bq.Guarantee(r.guarantee[1]).name
-    (True, 'PROVEN')
+    Example:
+        >>> import jax.numpy as jnp, numpy as np, batchquad as bq
+        >>> r = bq.enclose(lambda x, k: jnp.exp(-k * x), 0, np.inf, (np.array([1.0, 4.0]),))
+        >>> bool(r.lower[1] <= 0.25 <= r.upper[1]), bq.Guarantee(r.guarantee[1]).name
+        (True, 'PROVEN')
     """
     options = Options(
         rtol, atol, pair, check, max_evals, dtype, backend, sums=False, in_chunks=True

@@ -8,6 +8,7 @@ from typing import Any
 import array_api_compat as compat
 import jax
 
+from batchquad.evaluation.calling.vectorize import against_branches, against_numbers
 from batchquad.frontdoor import eager, staged
 from batchquad.frontdoor.inputs import Inputs, check_inputs, kind_of
 from batchquad.frontdoor.options import Method, Options
@@ -51,15 +52,9 @@ def _prepare(f: Callable[..., Any], inputs: Inputs, options: Options) -> tuple[M
         ):
             raise
     except jax.errors.TracerBoolConversionError as error:
-        raise TypeError(
-            "f uses a Python `if`, `and`, `or`, `min` or `max` on x or a parameter. Write "
-            "jnp.where(condition, a, b), &, |, jnp.minimum or jnp.maximum instead."
-        ) from error
+        raise TypeError(against_branches("jnp")) from error
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
-        raise TypeError(
-            "f turns x or a parameter into a Python number, as math.exp, float and range do. Use "
-            "jax.numpy (jnp.exp for math.exp), and close over values that must stay Python numbers."
-        ) from error
+        raise TypeError(against_numbers("jnp")) from error
     else:
         return call.method, partial(staged.compute, call)
     return eager.prepare(f, inputs, options, "f calls NumPy or SciPy, which JAX cannot trace")

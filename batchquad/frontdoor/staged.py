@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from batchquad.evaluation.calling.nested import setting
 from batchquad.frontdoor import derivatives
 from batchquad.frontdoor.chunks import fill_in_chunks
 from batchquad.frontdoor.inputs import Inputs, kind_of, working_dtype
@@ -47,14 +48,12 @@ def _trace(
 
     def guarded(*inputs: Array) -> Any:
         # An error that passes through JAX costs milliseconds of traceback filtering.
-        token = enclosing_rtol.set(rtol)
         try:
-            return f(*inputs)
+            with setting(enclosing_rtol, rtol):
+                return f(*inputs)
         except (jax.errors.TracerArrayConversionError, CallsNumPyError) as error:
             failures.append(error)
             return 0.0
-        finally:
-            enclosing_rtol.reset(token)
 
     traced = trace(guarded, x, args)
     if failures:

@@ -7,7 +7,7 @@ import xarray as xr
 
 from batchquad.labels.plot import plot
 from batchquad.labels.report import summarize
-from batchquad.labels.samples import cumulative_integrate_along, integrate_along
+from batchquad.labels.samples import integrate_along
 
 
 @xr.register_dataarray_accessor("batchquad")
@@ -32,15 +32,13 @@ class SamplesAccessor:
             skipna: Leave out the panels that end at a NaN, and add the variable `coverage`: the
                 fraction of the coordinate's span that was integrated.
         """
-        return integrate_along(self._obj, coord, datetime_unit=datetime_unit, skipna=skipna)
+        return integrate_along(self._obj, coord, datetime_unit, skipna, cumulative=False)
 
     def cumulative_integrate(
         self, coord: Hashable, *, datetime_unit: str | None = None, skipna: bool = False
     ) -> xr.Dataset:
         """Integrate from the first sample to each one, with the arguments of `integrate`."""
-        return cumulative_integrate_along(
-            self._obj, coord, datetime_unit=datetime_unit, skipna=skipna
-        )
+        return integrate_along(self._obj, coord, datetime_unit, skipna, cumulative=True)
 
 
 @xr.register_dataset_accessor("batchquad")

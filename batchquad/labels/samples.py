@@ -18,42 +18,11 @@ _TIME_UNITS = ("W", "D", "h", "m", "s", "ms", "us", "ns", "ps", "fs", "as")
 def integrate_along(
     obj: xr.DataArray | xr.Dataset,
     coord: Hashable,
-    *,
-    datetime_unit: str | None = None,
-    skipna: bool = False,
-) -> xr.Dataset:
-    """Integrate along a 1-D coordinate in float64, as `integrate_samples` does along an axis.
-
-    Args:
-        obj: The samples; chunked ones give a lazy result. The variables of a Dataset that vary
-            along `coord` become the dimension `variable`, and the others pass through.
-        coord: The name of a strictly increasing or decreasing coordinate, or of a dimension.
-        datetime_unit: The unit of a time coordinate, such as "s" or "D". As in xarray, the default
-            is the coordinate's own resolution, or seconds for cftime.
-        skipna: Leave out the panels that end at a NaN, and add the variable `coverage`: the
-            fraction of the coordinate's span that was integrated.
-    """
-    return _integrate(obj, coord, datetime_unit, skipna, cumulative=False)
-
-
-def cumulative_integrate_along(
-    obj: xr.DataArray | xr.Dataset,
-    coord: Hashable,
-    *,
-    datetime_unit: str | None = None,
-    skipna: bool = False,
-) -> xr.Dataset:
-    """Integrate from the first sample to each one, with the arguments of `integrate_along`."""
-    return _integrate(obj, coord, datetime_unit, skipna, cumulative=True)
-
-
-def _integrate(
-    obj: xr.DataArray | xr.Dataset,
-    coord: Hashable,
     datetime_unit: str | None,
     skipna: bool,
     cumulative: bool,
 ) -> xr.Dataset:
+    """The work of the accessor's `integrate` and `cumulative_integrate`."""
     along = _coordinate(obj, coord)
     (dim,) = along.dims
     x, unit = _abscissae(along, datetime_unit)

@@ -16,8 +16,8 @@ from jax import lax
 
 from batchquad.proof import interval as iv
 from batchquad.proof.analysis import Known
+from batchquad.refinement import members, passes, stepper
 from batchquad.refinement import mesh as meshes
-from batchquad.refinement import passes, stepper
 from batchquad.refinement.batch import Batch, in_blocks
 from batchquad.refinement.cells import Cells, group
 from batchquad.refinement.mesh import Mesh
@@ -91,7 +91,7 @@ class Refiner:
         def share(queue: _Queue) -> _Queue:
             assert queue.mesh is not None
             mesh = meshes.worthwhile(queue.mesh, cells.members)
-            on_mesh = partial(meshes.evaluate, mesh, self.for_members, self.goal, self.setup)
+            on_mesh = partial(members.evaluate, mesh, self.for_members, self.goal, self.setup)
             results, left = in_blocks(batch, self.block, on_mesh, cells.member_of)
 
             def listed() -> Array:

@@ -11,6 +11,7 @@ from array_api_compat import array_namespace
 
 from batchquad.evaluation.bounds import Bracket, choose, codes, enclosure, reported_error
 from batchquad.evaluation.sums import epsilon
+from batchquad.refinement.fading import Fading
 from batchquad.refinement.stepper import Pass, within_budget
 from batchquad.refinement.tally import Goal, Setup, Tally, at_least, tolerance
 from batchquad.refinement.walk import Limits, segment_from
@@ -59,8 +60,7 @@ def begin(history: History, limits: Limits, goal: Goal, setup: Setup) -> Pass:
         pieces=xp.zeros_like(history.passes),
         number=history.passes,
         rejected=never,
-        faded=never,
-        skipping=never,
+        fading=Fading(never, never),
         starved=never,
         over=~(limits.a < limits.b),
     )

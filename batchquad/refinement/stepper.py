@@ -13,8 +13,9 @@ from batchquad.evaluation.bounds import Bracket, choose, reported_error
 from batchquad.evaluation.ends import SAMPLES
 from batchquad.evaluation.sums import epsilon, tiny
 from batchquad.refinement import walk as walks
+from batchquad.refinement.fading import Fading, squaring
 from batchquad.refinement.tally import Goal, Setup, Tally, at_least, tolerance
-from batchquad.refinement.verdict import Verdict
+from batchquad.refinement.verdict import Verdict, Vote
 from batchquad.refinement.walk import REGULAR, Limits, Walk
 from batchquad.result import Array, Guarantee, Status
 
@@ -42,24 +43,9 @@ class Pass(NamedTuple):
     number: Array
     """Passes before this one."""
     rejected: Array
-    faded: Array
-    """f has become so small that an overflow in it from here on does not matter."""
-    skipping: Array
-    """Such an overflow has come, and the rest is walked only to look for a reason to fail."""
+    fading: Fading
     starved: Array
     over: Array
-
-
-class _Vote(NamedTuple):
-    """The components share one walk, in which those that have failed have no say."""
-
-    failed: Array
-
-    def every(self, condition: Array) -> Array:
-        return array_namespace(condition).all(condition | self.failed, axis=0)
-
-    def some(self, condition: Array) -> Array:
-        return ~self.every(~condition)
 
 
 def within_budget(state: Pass, limits: Limits, goal: Goal, setup: Setup) -> Pass:
@@ -135,7 +121,7 @@ def _widest_blind_piece(walk: Walk) -> Array:
     return xp.where(walk.endless, near, xp.minimum(near, walk.length / BLIND_PIECES))
 
 
-def _growth(verdict: Verdict, acceptable: Array, vote: _Vote, setup: Setup) -> Array:
+def _growth(verdict: Verdict, acceptable: Array, vote: Vote, setup: Setup) -> Array:
     """By how much the next piece can be wider, if the error goes as the width to the order."""
     xp = array_namespace(acceptable)
     ratio = verdict.truncation / (acceptable + tiny(acceptable))
@@ -145,35 +131,11 @@ def _growth(verdict: Verdict, acceptable: Array, vote: _Vote, setup: Setup) -> A
     return xp.clip(xp.exp(xp.log(ratio) * (-1 / setup.order)), 1.0, MAX_GROWTH)
 
 
-def _is_faint(walk: Walk, value: Array, mass: Array) -> Array:
-    xp = array_namespace(value)
-    beyond = xp.abs(value) * (walk.hi / (walk.hi - walk.lo))
-    return beyond <= float(xp.finfo(value.dtype).max) ** -0.2 * mass
-
-
-def _skips(state: Pass, verdict: Verdict, small: Array, vote: _Vote) -> Array:
-    """Whether to leave out a piece of a faded tail, whose error may be `small` enough to keep."""
-    xp, walk, value = array_namespace(small), state.walk, verdict.bracket.value
-    faint = _is_faint(walk, value, state.tally.mass) | ~xp.isfinite(value)
-    lost = ~small & faint & verdict.out_of_range
-    starts = state.faded & vote.some(lost & verdict.spoilt)
-    goes_on = state.skipping & vote.some(lost) & vote.every(lost | small)
-    skips = ((starts | goes_on) & ~walk.forced) | (state.skipping & walk.at_horizon)
-    return skips & walk.endless & ~state.over
-
-
-def _squaring(walk: Walk) -> Array:
-    """The growth that squares the ratio of a piece's ends, and so soon reaches the horizon."""
-    xp, width = array_namespace(walk.lo), walk.hi - walk.lo
-    ratio = 1 + width / (1 + xp.abs(walk.lo))
-    return xp.minimum(ratio * (1 + ratio), 1e-3 * float(xp.finfo(width.dtype).max) / width)
-
-
 def advance(state: Pass, verdict: Verdict, limits: Limits, goal: Goal, setup: Setup) -> Pass:
     """Passes that are over stay so, and keep their tally."""
     xp = array_namespace(verdict.noise)
     walk, active, dead = state.walk, ~state.over, state.fault != int(Status.OK)
-    vote = _Vote(dead | (verdict.fault != int(Status.OK)))
+    vote = Vote(dead | (verdict.fault != int(Status.OK)))
     width, regular, error = walk.hi - walk.lo, walk.mode == REGULAR, verdict.bracket.error
     bracket, guarantee, fault = _last_resort(state, verdict)
     grown, finite = state.tally.plus(bracket, guarantee), xp.isfinite(bracket.value)
@@ -197,21 +159,20 @@ def advance(state: Pass, verdict: Verdict, limits: Limits, goal: Goal, setup: Se
     blind = unseen & (walk.hi < math.inf) & (width > 1.3 * _widest_blind_piece(walk))
     # Values that are non-finite within a hair of one point have shown all that they can.
     cornered = vote.some(~finite) & regular & (width < epsilon(width) ** 2 * walk.length)
-    skipped = _skips(state, verdict, finite & (error <= allowance), vote)
+    small = finite & (error <= allowance)
+    skipped = active & state.fading.skips(walk, verdict, state.tally.mass, small, vote)
     accepted = ((vote.every(fits) & ~blind) | walk.forced | cornered) & ~skipped
-    faded = vote.every(_is_faint(walk, bracket.value, grown.mass)) & vote.some(grown.mass > 0)
-    faded = xp.where(accepted, faded, state.faded)
-    skipping = (skipped | state.skipping) & faded
+    fading = state.fading.after(walk, bracket.value, grown.mass, accepted, skipped, vote)
 
     # Choose the next.
     growth = _growth(verdict, at_least(level, allowance), vote, setup)
     growth = xp.where(unseen, xp.clip(growth, 1.0, 2.0), growth)
-    growth = xp.where(skipping, _squaring(walk), growth)
+    growth = xp.where(fading.skipping, squaring(walk), growth)
     now_and_then = state.pieces % 4 == 3
     quiet = vote.every(16 * xp.abs(bracket.value) <= grown.mass) | now_and_then
     # The target follows hints of mass in rejected pieces, which a sampled tail could pass over.
     hinted = vote.some(64 * tolerance(grown.mass, goal, setup) < target) & (not setup.proves)
-    try_tail = quiet & ~skipping & (~(unseen | hinted) | walks.tail_from(walk).remote)
+    try_tail = quiet & ~fading.skipping & (~(unseen | hinted) | walks.tail_from(walk).remote)
     singular = vote.some(verdict.singular & ~fits) & (setup.probes or setup.defers)
     following = walks.where(
         accepted | skipped,
@@ -236,8 +197,7 @@ def advance(state: Pass, verdict: Verdict, limits: Limits, goal: Goal, setup: Se
         evaluations=state.evaluations + xp.where(active, cost, 0),
         pieces=state.pieces + xp.astype(taken, xp.int32),
         rejected=~accepted,
-        faded=faded,
-        skipping=skipping & ~((accepted | skipped) & (walk.hi >= walk.goal)),
+        fading=fading,
         over=state.over | arrived | xp.all(fault != int(Status.OK), axis=0),
     )
     state = within_budget(state, limits, goal, setup)

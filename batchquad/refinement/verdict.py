@@ -2,6 +2,8 @@
 
 from typing import NamedTuple, Protocol
 
+from array_api_compat import array_namespace
+
 from batchquad.evaluation.bounds import Bracket
 from batchquad.result import Array
 
@@ -25,6 +27,18 @@ class Verdict(NamedTuple):
     """A step of f overflows or underflows, and f shows no pole and no gap in its domain."""
     spoilt: Array
     """If so, that is why the piece cannot be bounded well."""
+
+
+class Vote(NamedTuple):
+    """The components share one walk, in which those that have failed have no say."""
+
+    failed: Array
+
+    def every(self, condition: Array) -> Array:
+        return array_namespace(condition).all(condition | self.failed, axis=0)
+
+    def some(self, condition: Array) -> Array:
+        return ~self.every(~condition)
 
 
 class Assessor(Protocol):

@@ -8,7 +8,6 @@ Doubling by a broadcast leaves no branch in the loop, so that it vectorises howe
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -24,7 +23,7 @@ def _larger(u: Any, v: Any) -> list[Any]:
     return [a | b if a.dtype == bool else lax.max(a, b) for a, b in zip(u, v, strict=True)]
 
 
-def _lowest(dtype: np.dtype) -> np.ndarray:
+def _least_of_type(dtype: np.dtype) -> np.ndarray:
     if dtype.kind == "b":
         return np.array(False)
     return np.array(np.iinfo(dtype).min if dtype.kind in "iu" else -np.inf, dtype)
@@ -41,7 +40,7 @@ def together(tree: Tree) -> Tree:
     for shape, places in groups.items():
         if len(places) > 1:
             twice = [lax.broadcast(lax.reshape(leaves[place], shape), (2,)) for place in places]
-            start = [_lowest(array.dtype) for array in twice]
+            start = [_least_of_type(array.dtype) for array in twice]
             for place, result in zip(places, lax.reduce(twice, start, _larger, (0,)), strict=True):
                 leaves[place] = result.reshape(np.shape(leaves[place]))
     return jax.tree.unflatten(structure, leaves)
@@ -77,4 +76,10 @@ def _best(beats: Callable[[Any, Any], Any], rows: Sequence[Any]) -> Any:
     return lax.select(beats(u, v), u, v)
 
 
-highest, lowest = partial(_best, lax.gt), partial(_best, lax.lt)
+def highest(rows: Sequence[Any]) -> Any:
+    """The elementwise maximum, in which NaN may be lost."""
+    return _best(lax.gt, rows)
+
+
+def lowest(rows: Sequence[Any]) -> Any:
+    return _best(lax.lt, rows)

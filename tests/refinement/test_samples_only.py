@@ -55,3 +55,10 @@ def test_cancelling_with_magnified_rounding_ends_at_its_floor():
 def test_integrals_that_do_not_exist(f, a, b, max_evals):
     r = bq.enclose(f, a, b, max_evals=max_evals)
     assert r.status != bq.Status.OK and r.lower == -np.inf and r.upper == np.inf
+
+
+@pytest.mark.parametrize("power", [0.5, 2.5])
+def test_end_of_the_domain_is_not_taken_for_a_faded_tail(power):
+    end = np.arange(20.0, 121)
+    r = bq.enclose(lambda x, end: np.exp(-x) * np.power(end - x, power), 0, np.inf, (end,))
+    assert (r.status == bq.Status.NON_FINITE).all()

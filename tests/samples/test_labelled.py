@@ -5,9 +5,16 @@ import pandas as pd
 import pytest
 import xarray as xr
 
-from batchquad.labels.samples import cumulative_integrate_along as cumulative
-from batchquad.labels.samples import integrate_along as integrate
 from batchquad.result import Enclosure, Guarantee, Status
+
+
+def integrate(obj, coord, **options):
+    return obj.batchquad.integrate(coord, **options)
+
+
+def cumulative(obj, coord, **options):
+    return obj.batchquad.cumulative_integrate(coord, **options)
+
 
 TWINS = pytest.mark.parametrize("twin", [integrate, cumulative])
 

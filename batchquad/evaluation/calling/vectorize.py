@@ -44,6 +44,21 @@ def _agree(found: Values, truth: Values, scale: Array) -> bool:
     return bool(xp.all(same | (xp.abs(values - wanted) <= slack)))
 
 
+def against_branches(xp: str) -> str:
+    return (
+        "f uses a Python `if`, `and`, `or`, `min` or `max` on x or a parameter. Write "
+        f"{xp}.where(condition, a, b), &, |, {xp}.minimum or {xp}.maximum instead."
+    )
+
+
+def against_numbers(xp: str) -> str:
+    library = "jax.numpy" if xp == "jnp" else "its array library"
+    return (
+        "f turns x or a parameter into a Python number, as math.exp, float and range do. Use "
+        f"{library} ({xp}.exp for math.exp), and close over values that must stay Python numbers."
+    )
+
+
 def _advise(error: Exception, like: Array) -> None:
     """Raises if the user's own code, and not a library that it calls, needs Python numbers."""
     modules = [
@@ -54,16 +69,9 @@ def _advise(error: Exception, like: Array) -> None:
     is_numpy = compat.is_numpy_array(like)
     xp = "np" if is_numpy else "torch" if compat.is_torch_array(like) else "xp"
     slowly = " np.vectorize(f) also works, slowly." if is_numpy else ""
-    if _BRANCH.search(str(error)):
-        raise TypeError(
-            "f uses a Python `if`, `and`, `or`, `min` or `max` on x or a parameter. Write "
-            f"{xp}.where(condition, a, b), &, |, {xp}.minimum or {xp}.maximum instead.{slowly}"
-        ) from error
-    if _NUMBER.search(str(error)):
-        raise TypeError(
-            "f turns x or a parameter into a Python number, as math.exp and float do. Use "
-            f"{xp}.exp for math.exp, and close over values that must stay Python numbers.{slowly}"
-        ) from error
+    for pattern, advice in ((_BRANCH, against_branches), (_NUMBER, against_numbers)):
+        if pattern.search(str(error)):
+            raise TypeError(advice(xp) + slowly) from error
 
 
 @dataclass
