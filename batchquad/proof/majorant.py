@@ -102,8 +102,12 @@ class Majorant:
         return _above(iv.magnitude(value) * relative)
 
     def wave(self, u: Jet, value: Interval, slope: Callable[[], Interval], sign: int) -> Array:
-        # sinh and cosh differ in size by at most 1.
-        return self.bounded(u, 1.0 if sign < 0 else iv.magnitude(value) + 1)
+        if sign > 0:  # sinh and cosh differ in size by at most 1.
+            return self.bounded(u, iv.magnitude(value) + 1)
+        # The sum is at most cosh(T) - 1 + |slope| sinh(T), so it is small near a crest.
+        least = iv.mignitude(value)
+        steepest = jnp.sqrt(_above((1 - least) * (1 + least)))
+        return self.bounded(u, jnp.minimum(_above(steepest + 0.5 * u.tail), 1))
 
     def bounded(self, u: Jet, amplitude: Array) -> Array:
         return _above(amplitude * _expm1(u.tail))

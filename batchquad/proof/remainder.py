@@ -34,6 +34,8 @@ class Survey(NamedTuple):
     range: Interval
     noise: Array
     undefined: Interval
+    off_domain: Array
+    """f may be undefined, and not just by an accident of floating point such as 0 * inf."""
     remainder: Array
     """Bounds the rule's error over the piece's width: infinite if unknown, NaN if f branches."""
     overflows: Array
@@ -101,7 +103,8 @@ def survey(
     bounds, _ = analyse(program, Majorants(len(ladder)), x, operands)
     u = checked(bounds[program.outputs[0]])
     remainder = _least_tail(u, constant / ladder**order)
-    return Survey(*_flattened(u), remainder, *_out_of_range(program, bounds, u))
+    off_domain = _flat(bounds[program.outputs[0]].undefined.hi, u)
+    return Survey(*_flattened(u), off_domain, remainder, *_out_of_range(program, bounds, u))
 
 
 def _steps(ladder: np.ndarray, width: Array) -> Tails:

@@ -1,4 +1,7 @@
-"""The members of cells, integrated on their cells' meshes."""
+"""The members of cells, integrated on their cells' meshes.
+
+A member that misses its tolerance there is left to be refined on its own.
+"""
 
 from collections.abc import Callable
 from typing import Any

@@ -3,7 +3,7 @@
 The cell is walked as if it were a single integral whose parameters are intervals. What is proven
 of a piece then holds for every member, on the piece and on any part of it, and members have only
 to evaluate the rule. Without a proof, the walk is that of the cell's centre, and each member
-judges the pieces by its own samples. A member that misses its tolerance is refined on its own.
+judges the pieces by its own samples.
 """
 
 from typing import NamedTuple

@@ -134,7 +134,7 @@ class ProvenAssessor:
             fault=choose(doomed, Status.NON_FINITE, Status.OK),
             singular=singular,
             rough=jnp.isnan(f.remainder),
-            out_of_range=out_of_range & ~f.undefined.hi,
+            out_of_range=out_of_range & ~f.off_domain,
             spoilt=spoilt,
         )
 

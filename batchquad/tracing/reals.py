@@ -6,6 +6,7 @@ from typing import Any
 
 from batchquad.tracing.builder import Value
 from batchquad.tracing.moves import MAX_LISTED, stack
+from batchquad.tracing.narrowing import narrowed
 
 MAX_INTEGER_POWER = 1024
 """A larger whole exponent is left to `pow`."""
@@ -95,7 +96,8 @@ def choose(index: Value, cases: Sequence[Value]) -> Value:
     """The case that a bool or a whole number picks."""
     result = cases[0]
     for number, case in enumerate(cases[1:], 1):
-        result = at_least(index, number).where(case, result)
+        taken = at_least(index, number)
+        result = taken.where(narrowed(case, taken, True), narrowed(result, taken, False))
     return result
 
 

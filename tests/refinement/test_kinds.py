@@ -117,3 +117,49 @@ def test_nested_integrals_carry_the_inner_error_and_failure():
 
     r = bq.enclose(crude, np.zeros(1), 1, check="samples")
     assert r.status[0] != bq.Status.OK and abs(r.estimate[0] - (math.e - 2)) <= r.error[0] < 1
+
+
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x, p: jnp.where(x * x < p, jnp.sqrt(p - x * x), 0),
+        pytest.param(
+            lambda x, p: jnp.sqrt(jnp.where(p - x**2 > 0, p - x**2, 0)), marks=pytest.mark.slow
+        ),
+        pytest.param(
+            lambda x, p: jnp.where((x < 0) | (x * x >= p), 0, (p - x * x) ** 0.5),
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_condition_narrows_the_root_that_it_guards(f):
+    p = np.array([0.3, 1, 2, 3.5])
+    r = bq.enclose(f, 0, 2, (p,))
+    assert (r.status == bq.Status.OK).all() and (r.guarantee == bq.Guarantee.PROVEN).all()
+    assert ((r.lower <= np.pi * p / 4) & (np.pi * p / 4 <= r.upper)).all()
+
+
+@pytest.mark.slow
+def test_condition_does_not_excuse_a_root_on_its_other_side():
+    r = bq.enclose(lambda x: jnp.where(x * x < 2, 0, jnp.sqrt(2 - x * x)), np.zeros(1), 2)
+    assert r.status == bq.Status.NON_FINITE
+
+
+def test_arc_length_through_the_cusps_of_a_cycloid():
+    turns = np.arange(1.0, 5)
+    r = bq.enclose(lambda x: jnp.sqrt(2 - 2 * jnp.cos(x)), 0, 2 * np.pi * turns)
+    assert (r.status == bq.Status.OK).all() and (r.evaluations < 8000 * turns).all()
+    assert ((r.lower <= 8 * turns) & (8 * turns <= r.upper)).all()
+
+
+@pytest.mark.slow
+def test_entropy_of_a_density_that_underflows():
+    width = np.array([0.3, 1, 7])
+    r = bq.enclose(
+        lambda x, w: jax.scipy.special.entr(jax.scipy.stats.norm.pdf(x, 0, w)),
+        -np.inf,
+        np.inf,
+        (width,),
+    )
+    assert (r.status == bq.Status.OK).all()
+    assert (abs(r.estimate - np.log(width * np.sqrt(2 * np.pi * np.e))) <= r.error).all()
