@@ -165,8 +165,9 @@ def fold_eagerly(
 def _in_one_loop(scheme: Scheme, values: Array, errors: Array | None) -> Sums:
     """Written out node by node, so that XLA reads the values once and keeps all in registers."""
     xp, rows = array_namespace(values), list(values)
+    # Nodes of no weight stay in the sums, so that a NaN at any node shows there.
     first, second, *differences = (
-        reduce(operator.add, [float(k) * row for k, row in zip(line, rows, strict=True) if k])
+        reduce(operator.add, [float(k) * row for k, row in zip(line, rows, strict=True)])
         for line in scheme.functionals
     )
     gaps = zip(pairwise(rows), np.diff(scheme.nodes), strict=True)

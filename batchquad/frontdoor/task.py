@@ -25,8 +25,6 @@ from batchquad.tracing.jaxpr import Tracer
 from batchquad.tracing.traced import Traced
 
 MAX_COMPILED = 64
-_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
-"""Only an outermost `jit` takes compiler options."""
 
 
 @dataclass(frozen=True)
@@ -102,10 +100,10 @@ class _Compiled:
     def __contains__(self, key: Hashable) -> bool:
         return key in self._functions
 
-    def get(self, key: Hashable, function: Callable[..., Any], options: Any = None) -> Any:
+    def get(self, key: Hashable, function: Callable[..., Any]) -> Any:
         with self._lock:
             if key not in self._functions:
-                self._functions[key] = jax.jit(function, static_argnums=0, compiler_options=options)
+                self._functions[key] = jax.jit(function, static_argnums=0)
             self._functions.move_to_end(key)
             if len(self._functions) > MAX_COMPILED:
                 self._functions.popitem(last=False)[1].clear_cache()
@@ -132,10 +130,9 @@ def _run(task: Task, inputs: Sequence[Array], build: Build) -> list[Array]:
     def batchquad(size: int, *arguments: Any) -> list[Array]:
         return _compute(task, size, build, *arguments)
 
-    options = _WIDE_VECTORS if build.outermost and build.platform == "cpu" else None
     rtol, atol, max_evals = task.goal
     goal = Goal(np.asarray(rtol, dtype), np.asarray(atol, dtype), np.int32(max_evals))
-    return COMPILED.get((task.key, build), batchquad, options)(task.size, goal, *inputs)
+    return COMPILED.get((task.key, build), batchquad)(task.size, goal, *inputs)
 
 
 def run_traced(task: Task, inputs: Sequence[Array], platform: str) -> list[Array]:
@@ -146,7 +143,7 @@ def run_now(task: Task, inputs: Sequence[Array]) -> list[Array]:
     """The same results for concrete inputs, compiling the probes only if an integral needs one."""
     placed = next((x for x in inputs if isinstance(x, jax.Array)), None)
     platform = jax.default_backend() if placed is None else next(iter(placed.devices())).platform
-    build = _build(task, platform)._replace(outermost=True)
+    build = _build(task, platform)
     if build.probes and (task.key, build) not in COMPILED and are_finite(*inputs[:2]):
         results = _run(task, inputs, build._replace(probes=False, defers=True))
         if not np.any(np.asarray(from_fields(results)[0].status) == DEFERRED):

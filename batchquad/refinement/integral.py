@@ -50,7 +50,6 @@ class Build(NamedTuple):
     probes: bool
     shares: bool
     defers: bool = False
-    outermost: bool = False
 
 
 @dataclass(frozen=True, eq=False)

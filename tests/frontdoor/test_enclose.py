@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import batchquad as bq
+from batchquad.evaluation.scheme import with_witnesses
 from batchquad.frontdoor import chunks
 from tests.labels.compilations import count_compilations
 
@@ -136,3 +137,13 @@ def test_numpy_batch_is_shared_among_threads_and_keeps_its_order(cores, monkeypa
     r = bq.enclose(lambda x, k: k * x, 0, b, (k,), pair=bq.same_kind(n=4), check="assume")
     np.testing.assert_allclose(r.estimate, k * b * b / 2, rtol=1e-14)
     assert all(field.shape == (7, 5) and field.flags.writeable for field in r)
+
+
+def test_nan_at_a_node_of_no_weight_is_not_lost():
+    node = with_witnesses(bq.gauss_lobatto(order=32)).nodes[1]
+
+    def f(x, node):
+        return jnp.where(abs(x - node) < 1e-9, jnp.nan, x)
+
+    r = bq.enclose(f, 0, 1, (np.array([node, 2.0]),), check="samples", max_evals=35)
+    assert r.status.tolist() == [bq.Status.NON_FINITE, bq.Status.OK]

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+import batchquad as bq
 from batchquad.proof import interval as iv
 from batchquad.proof.accuracy import ACCURACY, allowed_error
 from batchquad.proof.analysis import output_ranges
@@ -127,3 +128,20 @@ def test_other_functions_of_parameters_are_enclosed(name, dtype):
     ((lo, hi),) = jax.jit(partial(output_ranges, program))(one, [*arguments, *constants])
     for a, b, *row in zip(lo.tolist(), hi.tolist(), *arguments, strict=True):
         assert a <= exactly(exact, *row) <= b < np.inf, row
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_functions_are_as_accurate_in_the_code_that_a_plain_call_compiles(dtype):
+    """Compiler settings matter: with 512-bit vectors, JAX 0.10 gets atan plainly wrong."""
+    names = list(RANGES)
+    u = np.linspace(0.05, 0.95, 64).astype(dtype)
+    shifts = [int(name == "acosh") for name in names]
+
+    def f(x, u):
+        pairs = zip(names, shifts, strict=True)
+        return jnp.stack([in_jax(name)(u + shift + 0 * x) for name, shift in pairs])
+
+    r = bq.enclose(f, 0, 1, (u,), pair=bq.same_kind(n=4), check="assume")
+    for name, shift, found in zip(names, shifts, r.estimate.T, strict=True):
+        exact = [float(exactly(EXACT[name], value)) for value in u + shift]
+        np.testing.assert_allclose(found, exact, rtol=1024 * np.finfo(dtype).eps, err_msg=name)
