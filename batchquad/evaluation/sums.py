@@ -165,10 +165,11 @@ def fold_eagerly(
 def _in_one_loop(scheme: Scheme, values: Array, errors: Array | None) -> Sums:
     """Written out node by node, so that XLA reads the values once and keeps all in registers."""
     xp, rows = array_namespace(values), list(values)
-    # Nodes of no weight stay in the sums, so that a NaN at any node shows there.
+    used = scheme.functionals != 0
+    used[0] |= ~used[1]  # So that a NaN at a node of no weight shows in the sums too.
     first, second, *differences = (
-        reduce(operator.add, [float(k) * row for k, row in zip(line, rows, strict=True)])
-        for line in scheme.functionals
+        reduce(operator.add, [float(line[n]) * rows[n] for n in np.flatnonzero(flags)])
+        for line, flags in zip(scheme.functionals, used, strict=True)
     )
     gaps = zip(pairwise(rows), np.diff(scheme.nodes), strict=True)
     slope = highest([xp.abs(v - u) * float(1 / gap) for (u, v), gap in gaps])

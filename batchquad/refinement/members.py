@@ -33,7 +33,9 @@ def _by_proof(assessor: ProvenAssessor, piece: Piece, lo: Array, hi: Array) -> t
     return value, jnp.where(piece.probed, piece.error, error), codes(Guarantee.PROVEN, value)
 
 
-def _by_samples(assessor: SampledAssessor, piece: Piece, lo: Array, hi: Array) -> tuple[Array, ...]:
+def _by_samples(
+    assessor: SampledAssessor, piece: Piece, lo: Array, hi: Array, probes: bool
+) -> tuple[Array, ...]:
     def summary(verdict: Verdict) -> tuple[Array, ...]:
         return together((verdict.bracket.value, verdict.bracket.error, verdict.guarantee))
 
@@ -46,6 +48,8 @@ def _by_samples(assessor: SampledAssessor, piece: Piece, lo: Array, hi: Array) -
         )
         return tuple(jnp.where(piece.probed, a, b) for a, b in zip(probes, regular, strict=True))
 
+    if not probes:
+        return summary(assessor.regular(lo, hi))
     zero = jnp.zeros_like(piece.value)
     nothing = zero, zero, codes(Guarantee.ESTIMATED, zero)
     regular = lax.cond(
@@ -75,15 +79,15 @@ def evaluate(
         piece = jax.tree.map(
             lambda rows: rows.reshape(-1, *rows.shape[2:]).at[place].get(mode="clip").T, mesh.pieces
         )
-        piece = piece._replace(probed=piece.probed & (row < count))
+        piece = piece._replace(probed=piece.probed & (row < count) & setup.probes)
         first, last = jnp.minimum(piece.start, piece.stop), jnp.maximum(piece.start, piece.stop)
         # What is known of a singular piece holds only for the whole of it.
         cut = piece.probed & ((a > first) | (b < last))
-        piece, cut, lo, hi = together((piece, cut, jnp.maximum(first, a), jnp.minimum(last, b)))
+        cut, lo, hi = together((cut, jnp.maximum(first, a), jnp.minimum(last, b)))
         if isinstance(assessor, ProvenAssessor):
             value, bound, backing = _by_proof(assessor, piece, lo, hi)
         else:
-            value, bound, backing = _by_samples(assessor, piece, lo, hi)
+            value, bound, backing = _by_samples(assessor, piece, lo, hi, setup.probes)
         used = (row < count) & (lo < hi)
         total = total + jnp.where(used, value, 0)
         bound = jnp.where(cut, jnp.inf, bound) + eps * jnp.abs(total) + eps * jnp.abs(value)

@@ -1,7 +1,8 @@
-"""log, sin and cos in float64, as plain arithmetic that a CPU runs on many values at once.
+"""exp, log, sin and cos in float64, as plain arithmetic that a CPU runs on many values at once.
 
 XLA calls the C library once for each sine, cosine or logarithm, which costs three to five times
-as much. These are held to the same rows of the table of accuracy as the platform's own.
+as much, and its exponential is not fused with the steps after it. These are held to the same rows
+of the table of accuracy as the platform's own.
 """
 
 import math
@@ -47,12 +48,25 @@ def _polynomial(coefficients: Sequence[float], t: Array) -> Array:
     return horner(coefficients[::2]) + t * horner(coefficients[1::2])
 
 
+def _nearest(u: Array) -> Array:
+    return lax.round(u, lax.RoundingMethod.TO_NEAREST_EVEN)
+
+
 def _bits(u: Array) -> Array:
     return lax.bitcast_convert_type(u, np.int64)
 
 
 def _float(bits: Array) -> Array:
     return lax.bitcast_convert_type(bits, np.float64)
+
+
+def exp(u: Array) -> Array:
+    """2^k exp(r), with |r| <= log(2) / 2."""
+    u = jnp.where(u < -708.5, -708.5, jnp.where(u > 710, 710, u))
+    k, (head, rest) = _nearest(u * float(1 / _LOG_2)), _parts(_LOG_2, 40)
+    r = (u - k * head) - k * rest
+    twice = 2 + r * (2 + r * _polynomial([2 / math.factorial(n) for n in range(2, 14)], r))
+    return twice * _float(_bits(k + (_SHIFT + 1022)) << 52)  # 2^k itself could overflow.
 
 
 def log(u: Array) -> Array:
@@ -71,7 +85,7 @@ def log(u: Array) -> Array:
 
 def _wave(u: Array, quarters: int) -> Array:
     """sin(u + quarters pi / 2), from u = k pi / 2 + r + lost with |r| <= pi / 4."""
-    k = lax.round(u * float(2 / _PI), lax.RoundingMethod.TO_NEAREST_EVEN)
+    k = _nearest(u * float(2 / _PI))
     first, second, third, last = _parts(_PI / 2, 32, 53, 86)
     exact = (u - k * first) - k * second
     r = exact - k * third
@@ -87,6 +101,7 @@ def _wave(u: Array, quarters: int) -> Array:
 
 
 FUNCTIONS: dict[str, Callable[[Array], Array]] = {
+    "exp": exp,
     "log": log,
     "sin": partial(_wave, quarters=0),
     "cos": partial(_wave, quarters=1),
@@ -109,7 +124,7 @@ def quickened(program: Program) -> Program | None:
     if not 0 < len(slow) <= _MAX_REPLACED or len(program.steps) > _MAX_STEPS:
         return None
     steps = [replace(s, apply=FUNCTIONS[s.name]) if s in slow else s for s in program.steps]
-    angles, result = [s.inputs[0] for s in slow if s.name != "log"], program.outputs[0]
+    angles, result = [s.inputs[0] for s in slow if s.name in ("sin", "cos")], program.outputs[0]
     last = program.steps[result - 1 - program.operands]
     steps.append(Step("guard", (result, *angles), _unless_too_far, last.shape, last.dtype, True))
     outputs, key = (program.operands + len(steps),), Key(program.key, "quickened")

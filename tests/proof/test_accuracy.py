@@ -77,7 +77,10 @@ def _nearest_to_quarter_turns():
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_our_own_functions_keep_to_the_same_allowances(name, rng):
     u = [hard_arguments(name, np.float64, rng, 60), rng.uniform(0.5, 2.5, 3000)]
-    if name != "log":
+    if name == "exp":
+        u = np.concatenate([*u, rng.uniform(-750, 709.78, 3000), rng.uniform(-709, -707, 300)])
+        u = [u[u < 709.78]]
+    if name in ("sin", "cos"):
         u = np.concatenate([*u, _nearest_to_quarter_turns(), rng.uniform(-1, 1, 3000) * MAX_ANGLE])
         u = [u[abs(u) <= MAX_ANGLE]]
     u = np.concatenate(u)
@@ -91,7 +94,8 @@ def test_our_own_functions_keep_to_the_same_allowances(name, rng):
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_our_own_functions_agree_with_the_platform_at_special_values(name):
-    u = np.array([0, np.inf, -np.inf, np.nan, *((1, -1, 1e-320) if name == "log" else ())])
+    more = {"log": (1, -1, 1e-320), "exp": (709.79, 1e300, -746, -1e300)}
+    u = np.array([0, np.inf, -np.inf, np.nan, *more.get(name, ())])
     np.testing.assert_array_equal(jax.jit(FUNCTIONS[name])(u), jax.jit(in_jax(name))(u))
 
 
