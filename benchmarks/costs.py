@@ -22,6 +22,13 @@ def _jitted(name: str, **options: Any) -> Any:
     return jax.jit(lambda p: bq.enclose(partial(sweep.f, jnp), 0, sweep.b, (p,), **options))
 
 
+SCALED = {
+    "plain call": lambda: lambda p: bq.enclose(partial(CHEAP.f, jnp), 0, CHEAP.b, (p,)),
+    "jitted": lambda: _jitted("cheap"),
+    "pair 2' once, jitted": lambda: _jitted("cheap", pair=bq.same_kind(n=32), check="samples"),
+}
+
+
 def _each(function: Any, p: Any) -> float:
     """Nanoseconds for each integral."""
     return best_seconds(lambda: function(p)) / len(p) * 1e9
@@ -102,19 +109,18 @@ def labels(name: str) -> Rows:
     ]
 
 
-def _at_size(size: int, once: bool) -> tuple[float, float]:
+def _at_size(size: int, how: str) -> tuple[float, float]:
     """Time for each, and peak memory beyond imports, inputs and outputs, compiling included."""
-    options = {"pair": bq.same_kind(n=32), "check": "samples"} if once else {}
-    before, solve = peak_megabytes(), _jitted("cheap", **options)
-    p = jnp.linspace(*CHEAP.span, size)
+    before, solve = peak_megabytes(), SCALED[how]()
+    p = (np if how == "plain call" else jnp).linspace(*CHEAP.span, size)
     stored = sum(array.nbytes for array in (p, *seconds(partial(solve, p))[1])) * 1e-6
     extra = peak_megabytes() - before - stored
     return _each(solve, p), extra
 
 
-def scaling(once: bool) -> Rows:
-    small, large = (afresh(_at_size, size, once) for size in (10**6, 10**7))
-    what = "10^7 cheap" + ", pair 2' once" * once
+def scaling(how: str) -> Rows:
+    small, large = (afresh(_at_size, size, how) for size in (10**6, 10**7))
+    what = f"10^7 cheap, {how}"
     return [
         _compared(what, large[0], "10^6", small[0]),
         _compared(what + ", memory beyond inputs and outputs", large[1], "10^6", small[1], "MB"),
@@ -185,5 +191,6 @@ def main() -> None:
     ]
     jobs += [(tight_and_bare, name) for name in (*SMOOTH, "oscillating")]
     jobs += [(in_numpy, name) for name in (*SMOOTH, "costly")]
-    rows = [row for job in jobs for row in afresh(*job)] + scaling(False) + scaling(True)
+    rows = [row for job in jobs for row in afresh(*job)]
+    rows += [row for how in SCALED for row in scaling(how)]
     print_table("Costs", ["what", "ours", "yardstick", "its cost", "ratio"], rows)
