@@ -34,6 +34,11 @@ def _each(function: Any, p: Any) -> float:
     return best_seconds(lambda: function(p)) / len(p) * 1e9
 
 
+def _in_turns(*cases: tuple[Any, Any]) -> list[float]:
+    """`_each` for several functions in turns, so that a slow spell of the machine hits them all."""
+    return np.min([[_each(*case) for case in cases] for _ in range(3)], axis=0).tolist()
+
+
 def _compared(what: str, ours: float, yardstick: str, theirs: float, unit: str = "ns") -> list[Any]:
     return [what, f"{number(ours)} {unit}", yardstick, f"{number(theirs)} {unit}", ours / theirs]
 
@@ -41,15 +46,12 @@ def _compared(what: str, ours: float, yardstick: str, theirs: float, unit: str =
 def pair_applied_once(name: str) -> Rows:
     pair, sweep = bq.same_kind("3.3.2", "3.3.1", n=32), SWEEPS[name]
     p = jnp.asarray(sweep.parameters(10**6))
-    plain = _each(jax.jit(jax.vmap(lambda p: sweep.f(jnp, pair.nodes, p) @ pair.weights[0])), p)
+    plain = jax.jit(jax.vmap(lambda p: sweep.f(jnp, pair.nodes, p) @ pair.weights[0]))
+    checks = "assume", "samples"
+    theirs, *ours = _in_turns((plain, p), *((_jitted(name, pair=pair, check=c), p) for c in checks))
     return [
-        _compared(
-            f"pair 2' once, {check}, 10^6 {name}",
-            _each(_jitted(name, pair=pair, check=check), p),
-            "`jit(vmap(f(x, p) @ w))`",
-            plain,
-        )
-        for check in ("assume", "samples")
+        _compared(f"pair 2' once, {check}, 10^6 {name}", time, "`jit(vmap(f(x, p) @ w))`", theirs)
+        for check, time in zip(checks, ours, strict=True)
     ]
 
 
@@ -85,9 +87,9 @@ def gradient(name: str) -> Rows:
     value, both = (jax.jit(g).lower(p).compile() for g in (total, jax.grad(total, has_aux=True)))
     peer = jax.value_and_grad(lambda p: integrators.quadax_integral(sweep, ("quadgk", 21))(p)[0])
     theirs = _each(jax.jit(jax.vmap(peer)), p[::10])
-    ours, what = _each(both, p), f"value and gradient, 10^5 {name}"
+    (ours, alone), what = _in_turns((both, p), (value, p)), f"value and gradient, 10^5 {name}"
     return [
-        _compared(what, ours, "value alone", _each(value, p)),
+        _compared(what, ours, "value alone", alone),
         _compared(what, megabytes(both), "value alone", megabytes(value), "MB"),
         _compared(what, ours, "quadax's (10^4 timed)", theirs),
     ]
@@ -96,17 +98,12 @@ def gradient(name: str) -> Rows:
 def labels(name: str) -> Rows:
     sweep = SWEEPS[name]
     p = sweep.parameters(10**6)
-    ours = _each(
-        lambda p: bq.integrate(lambda x, p: sweep.f(jnp, x, p), 0, 1, {"p": p}, progress=False), p
-    )
-    return [
-        _compared(
-            f"`integrate`, 10^6 {name}",
-            ours,
-            "jitted `enclose`",
-            _each(_jitted(name), jnp.asarray(p)),
-        )
-    ]
+
+    def labelled(p: Any) -> Any:
+        return bq.integrate(lambda x, p: sweep.f(jnp, x, p), 0, 1, {"p": p}, progress=False)
+
+    ours, jitted = _in_turns((labelled, p), (_jitted(name), jnp.asarray(p)))
+    return [_compared(f"`integrate`, 10^6 {name}", ours, "jitted `enclose`", jitted)]
 
 
 def _at_size(size: int, how: str) -> tuple[float, float]:
@@ -147,8 +144,8 @@ def tight_and_bare(name: str) -> Rows:
     """The floor is the shortest Gauss rule that meets the tolerance, found with the answers."""
     sweep = SWEEPS[name]
     p = sweep.parameters()
-    ours, tight = (
-        _each(integrators.batchquad(sweep, "auto", rtol=rtol), p) for rtol in (RTOL, 1e-12)
+    ours, tight = _in_turns(
+        *((integrators.batchquad(sweep, "auto", rtol=rtol), p) for rtol in (RTOL, 1e-12))
     )
     proven = np.mean(integrators.batchquad(sweep, "auto", rtol=1e-12)(p)[1])
     rows = [_compared(f"rtol 1e-12, {name} ({proven:.1%} met)", tight, "rtol 1e-8", ours)]
@@ -177,9 +174,11 @@ def in_numpy(name: str) -> Rows:
     sweep = SWEEPS[name]
     p = sweep.parameters()
     peers = (integrators.quad_vec, integrators.cubature, integrators.tanhsinh)
-    best = min(_each(make(sweep, chunk), p) for make in peers for chunk in (10_000, SIZE))
-    ours = _each(lambda p: bq.enclose(partial(sweep.f, np), 0, 1, (p,)), p)
-    return [_compared(f"f in NumPy, 10^5 {name}", ours, "best SciPy", best)]
+    ours, *theirs = _in_turns(
+        (lambda p: bq.enclose(partial(sweep.f, np), 0, 1, (p,)), p),
+        *((make(sweep, chunk), p) for make in peers for chunk in (10_000, SIZE)),
+    )
+    return [_compared(f"f in NumPy, 10^5 {name}", ours, "best SciPy", min(theirs))]
 
 
 def main() -> None:
