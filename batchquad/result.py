@@ -69,3 +69,11 @@ class Enclosure(NamedTuple):
 
 class IntegrationWarning(UserWarning):
     """Some integrals missed their tolerance, or could not be proven."""
+
+
+class Goal(NamedTuple):
+    """What the caller asked for. The tolerances may be traced."""
+
+    rtol: Array
+    atol: Array
+    max_evals: Array
