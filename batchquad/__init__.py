@@ -1,10 +1,10 @@
 """Batched integration with bounds that can be believed."""
 
-from batchquad.frontdoor.enclose import enclose
-from batchquad.frontdoor.samples import cumulative_integrate_samples, integrate_samples
-from batchquad.labels import accessor as _accessor  # noqa: F401  Registers `.batchquad`.
-from batchquad.labels.catalogue import catalogue, plot_peano_kernel
-from batchquad.labels.integrate import integrate
+from batchquad.api.enclose import enclose
+from batchquad.api.samples import cumulative_integrate_samples, integrate_samples
+from batchquad.datasets import accessor as _accessor  # noqa: F401  Registers `.batchquad`.
+from batchquad.datasets.catalogue import catalogue, plot_peano_kernel
+from batchquad.datasets.integrate import integrate
 from batchquad.result import Enclosure, Guarantee, IntegrationWarning, Status
 from batchquad.rules import design_rule, gauss_lobatto, opposite_kind, rule, same_kind
 

@@ -11,7 +11,7 @@ import torch
 from scipy import special
 
 import batchquad as bq
-from batchquad.frontdoor import calls
+from batchquad.backends import calls
 from tests.backends.libraries import EAGER, assert_right
 
 pytestmark = pytest.mark.filterwarnings("error")

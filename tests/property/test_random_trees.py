@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import batchquad as bq
-from batchquad.frontdoor import task
+from batchquad.backends import task
 from batchquad.proof import interval
 from tests.property.trees import LEAVES, Dealer
 from tests.property.trials import Trial

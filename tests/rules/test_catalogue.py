@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from matplotlib.figure import Figure
 
-from batchquad.labels.catalogue import catalogue, plot_peano_kernel
+from batchquad.datasets.catalogue import catalogue, plot_peano_kernel
 from batchquad.rules import gauss_lobatto, rule, same_kind
 
 

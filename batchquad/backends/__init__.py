@@ -1,0 +1,1 @@
+"""What each array library needs: its loop, its derivatives and its quirks."""

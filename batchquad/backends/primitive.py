@@ -1,0 +1,108 @@
+"""The integral as one JAX primitive.
+
+vmap then only enlarges the batch, so hard elements still do not slow the others, and derivatives
+are integrals in their own right that never see the refinement loop.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+
+from batchquad.backends.options import MAX_INTEGRALS
+from batchquad.backends.shards import find_layout
+from batchquad.backends.task import COMPILED, Task, run_now, run_traced
+from batchquad.result import Array
+from batchquad.tracing.jaxpr import Primitive, ShapedArray, batching, mlir
+from batchquad.tracing.replay import NESTED
+
+enclose_p = Primitive(NESTED)
+enclose_p.multiple_results = True
+
+
+def check_size(task: Task) -> None:
+    total = task.size * max(math.prod(task.work.traced.shape), 1)
+    if total > MAX_INTEGRALS:
+        raise ValueError(
+            f"One call takes at most {MAX_INTEGRALS} integrals, counting each entry of f and of a "
+            f"derivative, but this one has {total}. Split the batch, or use bq.integrate."
+        )
+
+
+def bind(task: Task, inputs: Sequence[Array]) -> list[Array]:
+    check_size(task)
+    return enclose_p.bind(*inputs, task=task)
+
+
+@enclose_p.def_impl
+def _evaluate(*inputs: Array, task: Task) -> list[Array]:
+    return run_now(task, inputs)
+
+
+@enclose_p.def_abstract_eval
+def _types(*inputs: Any, task: Task) -> list[Any]:
+    return [ShapedArray(kind.shape, kind.dtype) for kind in task.result_types(inputs[0].dtype)]
+
+
+def _lowered(platform: str, *inputs: Array, task: Task) -> list[Array]:
+    return run_traced(task, inputs, platform)
+
+
+mlir.register_lowering(enclose_p, mlir.lower_fun(partial(_lowered, "accelerator"), True))
+mlir.register_lowering(enclose_p, mlir.lower_fun(partial(_lowered, "cpu"), True), platform="cpu")
+
+
+def flattened(task: Task, inputs: Sequence[Array], axes: int) -> list[Array]:
+    """With the first `axes` axes of each batched input merged into one."""
+    pairs = zip(inputs, task.batched, strict=True)
+    return [
+        x.reshape(math.prod(x.shape[:axes]), *x.shape[axes:]) if flag else x for x, flag in pairs
+    ]
+
+
+def bind_shaped(
+    task: Task,
+    inputs: Sequence[Array],
+    shape: tuple[int, ...],
+    finish: Callable[[Array], Array] = jnp.asarray,
+) -> list[Array]:
+    """`bind` for a batch of any shape, on the devices where it lies."""
+    axes, swept = len(shape), list(itertools.compress(inputs, task.batched))
+
+    def on_part(shape: tuple[int, ...], *inputs: Array) -> list[Array]:
+        results = list(bind(replace(task, size=math.prod(shape)), flattened(task, inputs, axes)))
+        for place, result in enumerate(results):  # In place, since reshaping may copy.
+            results[place] = finish(result).reshape((*shape, *result.shape[1:]))
+        return results
+
+    layout, first = find_layout(swept, shape), task.batched.index(True) if swept else 0
+    if layout is None:
+        return on_part(shape, *inputs)
+    sharded = layout.map(lambda *parts: on_part(parts[first].shape[:axes], *parts), task.batched)
+    return COMPILED.get((task, layout, axes), lambda _, *arrays: sharded(*arrays))(0, *inputs)
+
+
+def _mapped(axis: Any, inputs: Sequence[Array], dims: Sequence[int | None], *, task: Task) -> Any:
+    if all(dim is None for dim in dims):
+        results = bind(task, inputs)
+        return results, [None] * len(results)
+    shape = axis.size, task.size
+
+    def widened(array: Array, dim: int | None, batched: bool) -> Array:
+        if dim is None and not batched:
+            return array
+        array = array[None] if dim is None else jnp.moveaxis(array, dim, 0)
+        array = array if batched else array[:, None]
+        return jnp.broadcast_to(array, (*shape, *array.shape[2:]))
+
+    batched = tuple(flag or dim is not None for flag, dim in zip(task.batched, dims, strict=True))
+    inputs = list(map(widened, inputs, dims, task.batched))
+    results = bind_shaped(replace(task, batched=batched), inputs, shape)
+    return results, [0] * len(results)
+
+
+batching.fancy_primitive_batchers[enclose_p] = _mapped

@@ -1,0 +1,77 @@
+"""`obj.batchquad`, on DataArrays and Datasets. Importing this module registers it."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import xarray as xr
+
+from batchquad.datasets.plot import plot
+from batchquad.datasets.report import summarize
+from batchquad.datasets.samples import integrate_along
+
+
+@xr.register_dataarray_accessor("batchquad")
+class SamplesAccessor:
+    """Integrals of sampled data, with bounds where the samples back them."""
+
+    def __init__(self, obj: Any) -> None:
+        self._obj = obj
+
+    def integrate(
+        self, coord: Hashable, *, datetime_unit: str | None = None, skipna: bool = False
+    ) -> xr.Dataset:
+        """Integrate along a 1-D coordinate in float64. Chunked data give a lazy result.
+
+        The variables of a Dataset that vary along `coord` become the dimension `variable`, and
+        the others pass through.
+
+        Args:
+            coord: The name of a strictly increasing or decreasing coordinate, or of a dimension.
+            datetime_unit: The unit of a time coordinate, such as "s" or "D". As in xarray, the
+                default is the coordinate's own resolution, or seconds for cftime.
+            skipna: Leave out the panels that end at a NaN, and add the variable `coverage`: the
+                fraction of the coordinate's span that was integrated.
+        """
+        return integrate_along(self._obj, coord, datetime_unit, skipna, cumulative=False)
+
+    def cumulative_integrate(
+        self, coord: Hashable, *, datetime_unit: str | None = None, skipna: bool = False
+    ) -> xr.Dataset:
+        """Integrate from the first sample to each one, with the arguments of `integrate`."""
+        return integrate_along(self._obj, coord, datetime_unit, skipna, cumulative=True)
+
+
+@xr.register_dataset_accessor("batchquad")
+class DatasetAccessor(SamplesAccessor):
+    """Integrals of sampled data, and views of a result."""
+
+    def summary(self) -> str:
+        """Say how many integrals are proven, what the worst error is, and where failures lie.
+
+        A lazy result is computed block by block and not kept, so store it first if it is costly.
+        """
+        return summarize(self._obj)
+
+    def plot(
+        self,
+        x: Hashable | None = None,
+        *,
+        hue: Hashable | None = None,
+        derivative: str | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Draw the estimate with its band along one dimension, or maps over two, and the error.
+
+        Red crosses mark what is not OK. Choose from further dimensions first, with `sel`.
+
+        Args:
+            x: The dimension that runs across; by default the last.
+            hue: Draw a curve for each element of this dimension in place of maps. That is the
+                default for a dimension of up to 10 functions, components or other names.
+            derivative: Draw the derivative by this name in place of the integral.
+            ax: One Matplotlib Axes for the estimate, or two for estimate and error.
+
+        Returns:
+            The Matplotlib Figure.
+        """
+        return plot(self._obj, x, hue, derivative, ax)
