@@ -77,3 +77,12 @@ class Goal(NamedTuple):
     rtol: Array
     atol: Array
     max_evals: Array
+
+
+class SameKindSums(NamedTuple):
+    """The two rules of a same-kind pair, and the paper's bounds on their errors."""
+
+    fine: Array
+    coarse: Array
+    fine_bound: Array
+    coarse_bound: Array
