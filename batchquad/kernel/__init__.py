@@ -1,0 +1,1 @@
+"""Trusted: bounds on a piece, and the accumulator that grants a proof. See docs/proofs.md."""
