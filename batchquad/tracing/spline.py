@@ -65,7 +65,7 @@ def spline(s: Any) -> Spline:
 
     Args:
         s: A `CubicSpline`, `PchipInterpolator`, `Akima1DInterpolator`, `PPoly`, `BPoly` or
-            `BSpline`. Its `extrapolate` and `axis` are followed; its values may be arrays or complex.
+            `BSpline`. Its `extrapolate` and `axis` are followed. Values may be arrays or complex.
 
     Examples:
         >>> from scipy.interpolate import CubicSpline
@@ -79,7 +79,7 @@ def spline(s: Any) -> Spline:
     if scipy is None or not isinstance(s, scipy.PPoly | scipy.BPoly | scipy.BSpline):
         raise TypeError(
             f"s must be a SciPy CubicSpline, PchipInterpolator, Akima1DInterpolator, PPoly, BPoly "
-            f"or BSpline, not {type(s).__name__}. Make one with scipy.interpolate.CubicSpline(x, y)."
+            f"or BSpline, not {type(s).__name__}. Pass one, such as CubicSpline(x, y)."
         )
     if isinstance(s, scipy.BSpline):
         knots = np.unique(s.t[s.k : len(s.t) - s.k])

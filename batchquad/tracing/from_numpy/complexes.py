@@ -137,7 +137,7 @@ def _log(z: Complex) -> Complex:
 def _log1p(z: Complex) -> Complex:
     # |1 + z|^2 = 1 + 2 Re z + |z|^2.
     real = HALF * apply("log1p", _plus(_times(_TWO, z.real), _norm(z)))
-    return Complex(real, angle(_add(z, Complex(ONE))))
+    return Complex(real, angle(Complex(ONE + z.real, z.imag)))
 
 
 def _sqrt(z: Complex) -> Complex:

@@ -42,7 +42,7 @@ for _function in (np.atleast_1d, np.atleast_2d, np.atleast_3d, np.broadcast_arra
     RULES[_function] = partial(move, _function)
 
 
-def _filled(a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Symbol:
+def _filled(a: Any, fill_value: Any, dtype: Any = None, *, shape: Any = None) -> Any:
     a, value = as_symbol(a), as_symbol(fill_value)
     value = value.as_kind(a.kind) if dtype is None else value.astype(dtype)
     return np.broadcast_to(value, a.shape if shape is None else shape).copy()
@@ -124,7 +124,7 @@ def _sinc(x: Symbol) -> Symbol:
 
 
 @implements(np.angle)
-def _angle(z: Symbol, deg: bool = False) -> Symbol:
+def _angle(z: Symbol, deg: bool = False) -> Any:
     angle = Symbol(complexes.angle(complexes.Complex(*z.parts)))
     return np.rad2deg(angle) if deg else angle
 
@@ -151,7 +151,7 @@ def _polyval(p: Any, x: Any) -> Symbol:
 
 
 @implements(np.diff)
-def _diff(a: Symbol, n: int = 1, axis: int = -1) -> Symbol:
+def _diff(a: Any, n: int = 1, axis: int = -1) -> Symbol:
     rows = np.moveaxis(a, axis, 0)
     for _ in range(n):
         rows = rows[1:] != rows[:-1] if a.kind == "bool" else rows[1:] - rows[:-1]
@@ -160,7 +160,7 @@ def _diff(a: Symbol, n: int = 1, axis: int = -1) -> Symbol:
 
 @implements(np.trapezoid)
 def _trapezoid(y: Any, x: Any = None, dx: Any = 1.0, axis: int = -1) -> Symbol:
-    y = np.moveaxis(as_symbol(y), axis, -1)
+    y = move(lambda index: np.moveaxis(index, axis, -1), y)
     if x is not None:
         x = as_symbol(x)
         dx = _diff(x if x.ndim == 1 else np.moveaxis(x, axis, -1))

@@ -154,6 +154,7 @@ ON_TRUTH_VALUES: dict[str, Callable[..., Node]] = {
     **dict.fromkeys(("logical_and", "bitwise_and", "multiply", "minimum", "fmin"), both),
     **dict.fromkeys(("logical_or", "bitwise_or", "add", "maximum", "fmax"), either),
     **dict.fromkeys(("logical_xor", "bitwise_xor"), differ),
-    **dict.fromkeys(("logical_not", "invert"), negation),
-    "absolute": lambda p: p,
+    "logical_not": negation,
+    "invert": negation,
+    "absolute": absolute,
 }

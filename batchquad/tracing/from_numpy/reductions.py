@@ -48,7 +48,7 @@ def _terms(ufunc: np.ufunc, a: Any, dtype: Any) -> Symbol:
 @implements("reduce")
 def _reduce(
     ufunc: Any, a: Any, axis: Any = 0, dtype: Any = None, *, keepdims: bool = False, **options: Any
-) -> Symbol:
+) -> Any:
     a = _terms(ufunc, a, dtype)
     axes, initial = _axes(a, axis), options.pop("initial", None)
     if "where" in options and ufunc.identity is not None:
@@ -87,12 +87,12 @@ def _over_all(rule: Any, ufunc: np.ufunc, a: Any, axis: Any = None, *args: Any, 
     return rule(ufunc, a, axis, *args, **rest)
 
 
-for _function, _ufunc in {
-    **{np.sum: np.add, np.prod: np.multiply, np.any: np.logical_or, np.all: np.logical_and},
-    **{np.max: np.maximum, np.amax: np.maximum, np.min: np.minimum, np.amin: np.minimum},
-    **{np.nanmax: np.fmax, np.nanmin: np.fmin},
+for _name, _ufunc in {
+    **{"sum": "add", "prod": "multiply", "any": "logical_or", "all": "logical_and"},
+    **{"max": "maximum", "amax": "maximum", "nanmax": "fmax"},
+    **{"min": "minimum", "amin": "minimum", "nanmin": "fmin"},
 }.items():
-    RULES[_function] = partial(_over_all, _reduce, _ufunc)
+    RULES[getattr(np, _name)] = partial(_over_all, _reduce, getattr(np, _ufunc))
 RULES[np.cumsum] = partial(_over_all, _accumulate, np.add)
 RULES[np.cumprod] = partial(_over_all, _accumulate, np.multiply)
 RULES[np.nansum] = lambda a, *args, **rest: np.sum(where(np.isnan(a), 0, a), *args, **rest)
@@ -131,7 +131,7 @@ def _norm(x: Symbol, ord: Any = None, axis: Any = None, keepdims: bool = False) 
     return np.sum(abs(x) ** ord, **options) ** (1 / as_symbol(ord))
 
 
-def _place_of_best(beats: np.ufunc, a: Symbol, axis: int | None = None) -> Symbol:
+def _place_of_best(beats: np.ufunc, a: Any, axis: int | None = None) -> Any:
     """The first of equals, or the first that is undefined."""
     rows = np.ravel(a) if axis is None else np.moveaxis(a, axis, 0)
     if len(rows) > FEW:
@@ -147,7 +147,7 @@ RULES[np.argmax] = partial(_place_of_best, np.greater)
 RULES[np.argmin] = partial(_place_of_best, np.less)
 
 
-def _sum_of_products(factors: list[Symbol], axes: Any) -> Symbol:
+def _sum_of_products(factors: list[Any], axes: Any) -> Symbol:
     product = reduce(np.multiply, factors)
     return np.any(product, axes) if product.kind == "bool" else np.sum(product, axes)
 

@@ -16,6 +16,8 @@ from batchquad.tracing.graph import ZERO, Node, Shape
 KINDS = ("bool", "int", "float", "complex")
 _KIND_OF_CODE = {"b": "bool", "i": "int", "u": "int", "f": "float", "c": "complex"}
 
+INDEX = "a Python index or count that is not a constant"
+
 RULES: dict[Any, Callable[..., Any]] = {}
 """What stands for each NumPy function, and under `np.ufunc` for all ufuncs."""
 
@@ -89,12 +91,14 @@ class Symbol(NDArrayOperatorsMixin):
     @property
     def imag(self) -> "Symbol":
         if self.imag_node is None:
-            return Symbol(graph.broadcast(ZERO, self.shape), kind=self.kind)
+            return Symbol(_imag_node(self), kind=self.kind)
         return self._part(self.imag_node)
 
     def _part(self, node: Node) -> "Symbol":
+        """A view with no places, which forbids writing from now on."""
         part = Symbol(node)
-        part._base = self  # With no places, which marks a view that cannot be written to.
+        part._base = self if self._base is None else self._base
+        part._base._views += (part,)
         return part
 
     @property
@@ -112,7 +116,7 @@ class Symbol(NDArrayOperatorsMixin):
     def as_kind(self, kind: str) -> "Symbol":
         """A copy, converted as NumPy converts."""
         if kind == "bool" and self.kind != "bool":
-            return Symbol(np.not_equal(self, 0).real_node, kind=kind)
+            return self != 0
         if self.kind == "complex" and kind != "complex":
             raise obstacle("a conversion that drops an imaginary part")
         if kind == "int" and self.kind == "float":
@@ -148,8 +152,8 @@ class Symbol(NDArrayOperatorsMixin):
         if holds_symbol(key):
             key, value = ..., RULES["setitem"](self, key, value)
         base = self if self._base is None else self._base
-        if base._base is not None or (base is not self and self._places is None):
-            raise obstacle("writing to the real or imaginary part of an array")
+        if base._base is not None or any(view._places is None for view in base._views):
+            raise obstacle("writing to a complex array whose parts have been taken")
 
         def written(old: np.ndarray, new: np.ndarray) -> np.ndarray:
             old.reshape(-1)[(old if base is self else self._places)[key].copy()] = new  # type: ignore[index]
@@ -176,7 +180,8 @@ class Symbol(NDArrayOperatorsMixin):
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         """An array of objects, whose arithmetic comes back to its scalar Symbols."""
         if dtype is not None and np.dtype(dtype) != object:
-            raise obstacle("a conversion to a NumPy array")
+            is_index = self.kind == "int" and np.dtype(dtype).kind == "i"
+            raise obstacle(INDEX if is_index else "a conversion to a NumPy array")
         current().made_objects = True
         entries = np.empty(self.shape, object)
         for place in np.ndindex(self.shape):
@@ -186,7 +191,7 @@ class Symbol(NDArrayOperatorsMixin):
     __bool__ = _refusal("a Python if")
     __float__ = __complex__ = _refusal("float() or the math module")
     __int__ = __trunc__ = __round__ = _refusal("int() or round()")
-    __index__ = _refusal("a Python index or count (numpy.take reads a table)")
+    __index__ = _refusal(INDEX)
     item = tolist = _refusal("a conversion to a Python number")
     __hash__ = None  # type: ignore[assignment]
 
@@ -278,12 +283,16 @@ def as_symbol(value: Any) -> Symbol:
     raise obstacle(getattr(cls, "OBSTACLE", f"a {cls.__module__}.{cls.__name__}"))
 
 
+def _imag_node(symbol: Symbol) -> Node:
+    return symbol.imag_node or graph.broadcast(ZERO, symbol.shape)
+
+
 def _taken(symbols: Sequence[Symbol], index: Any) -> Symbol:
     kind = common_kind(symbols)
     real = graph.take([symbol.real_node for symbol in symbols], index)
     if kind != "complex":
         return Symbol(real, kind=kind)
-    return Symbol(real, graph.take([symbol.imag.real_node for symbol in symbols], index))
+    return Symbol(real, graph.take([_imag_node(symbol) for symbol in symbols], index))
 
 
 def move(function: Callable[..., Any], *values: Any) -> Any:
@@ -309,16 +318,13 @@ def move(function: Callable[..., Any], *values: Any) -> Any:
     return type(index)(map(moved, index)) if isinstance(index, list | tuple) else moved(index)
 
 
-Symbol.move = staticmethod(move)  # type: ignore[attr-defined]
-
-
 def partwise(function: Callable[..., Node], *symbols: Symbol) -> Symbol:
     """Applies a function of nodes that treats real and imaginary parts alike."""
     kind = common_kind(symbols)
     real = function(*(symbol.real_node for symbol in symbols))
     if kind != "complex":
         return Symbol(real, kind=kind)
-    return Symbol(real, function(*(symbol.imag.real_node for symbol in symbols)))
+    return Symbol(real, function(*(_imag_node(symbol) for symbol in symbols)))
 
 
 def real_node(value: Any) -> Node:

@@ -46,7 +46,7 @@ def lookup(table: Any, index: Node) -> Symbol:
         return table[np.clip(index.detail, 0, len(table) - 1).astype(int)]
     if len(table) > FEW:
         raise obstacle("a long table whose entries depend on the variable of integration")
-    result = np.broadcast_to(table[-1], index.shape)
+    result: Any = np.broadcast_to(table[-1], index.shape)
     for k in reversed(range(len(table) - 1)):
         result = where(Symbol(index) < k + 0.5, table[k], result)
     return result
@@ -136,7 +136,7 @@ def _take(a: Any, indices: Any, axis: int | None = None, *, mode: str = "raise")
         return move(lambda index: np.take(index, indices, axis, mode=mode), a)  # type: ignore[call-overload]
     a, index = as_symbol(a), as_symbol(indices)
     a, axis = (a.flatten(), 0) if axis is None else (a, range(a.ndim)[axis])
-    result = _gather(np.moveaxis(a, axis, 0), [index], mode)
+    result: Any = _gather(np.moveaxis(a, axis, 0), [index], mode)
     return np.moveaxis(result, range(index.ndim), range(axis, axis + index.ndim))
 
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from batchquad.tracing import graph
 from batchquad.tracing.from_numpy.context import Names, Tracing, tracing_context
-from batchquad.tracing.from_numpy.symbol import Symbol, as_symbol, kind_of
+from batchquad.tracing.from_numpy.stand_ins import StandIns
+from batchquad.tracing.from_numpy.symbol import INDEX, Symbol, as_symbol, kind_of
 from batchquad.tracing.graph import Node, Obstacle, Program
 
 _ARITHMETIC: dict[str, Callable[..., Any]] = {
@@ -117,16 +118,31 @@ def _culprit(error: Exception, tracing: Tracing) -> Obstacle | None:
 
 
 def trace(
-    f: Callable[..., Any],
-    variables: int,
-    args: Sequence[Any],
-    dtype: Any,
-    names: Names,
+    f: Callable[..., Any], variables: int, args: Sequence[Any], dtype: Any, names: Names
 ) -> NumPyTraced:
     """Traces f(*variables, *args), for scalar arguments of the dtypes `args`.
 
     Raises `Obstacle` for what has no node. Errors of f's own pass through.
     """
+    try:
+        return _traced(f, variables, args, dtype, names)
+    except Obstacle as error:
+        met = error
+    for tables in (False, True):
+        if tables and str(met) != INDEX:
+            break
+        try:
+            return _traced(partial(StandIns(tables).call, f), variables, args, dtype, names)
+        except Obstacle as error:
+            met = error
+        except Exception:  # f uses more of an array or a module than its stand-in has.
+            break
+    raise met
+
+
+def _traced(
+    f: Callable[..., Any], variables: int, args: Sequence[Any], dtype: Any, names: Names
+) -> NumPyTraced:
     arg_dtypes, made, calls = tuple(map(np.dtype, args)), list[Node](), list[_Hoisted]()
     with tracing_context(dtype, names) as tracing:
         tracing.hoist = partial(_hoist, calls, made)
@@ -159,7 +175,7 @@ def agrees(own: Any, lower: Any, upper: Any, dtype: Any) -> bool:
     own, lower, upper = map(np.asarray, (own, lower, upper))
     if own.shape != lower.shape or np.iscomplexobj(own) != np.iscomplexobj(lower):
         return False
-    if (np.isfinite(own) & np.isnan(lower)).any():
+    if (np.isfinite(own) & np.isnan(lower) | np.isnan(own) & np.isfinite(lower)).any():
         return False
     finite = np.isfinite(own) & np.isfinite(lower) & np.isfinite(upper)
     own, lower, upper = own[finite], lower[finite], upper[finite]

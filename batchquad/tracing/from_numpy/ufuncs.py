@@ -45,6 +45,9 @@ class Masked(NDArrayOperatorsMixin):
     def _refuse(self, *_: Any, **__: Any) -> Any:
         raise obstacle(self.OBSTACLE)
 
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(name) if name.startswith("_") else obstacle(self.OBSTACLE)
+
     __array__ = __array_function__ = __bool__ = __len__ = __getitem__ = _refuse
 
 
