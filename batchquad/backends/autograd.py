@@ -14,11 +14,11 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from batchquad.evaluation.calling.forms import Caller, is_swept
-from batchquad.evaluation.calling.nested import Ledger, open_ledger, setting
-from batchquad.evaluation.calling.tensors import Survey, Swap, snapshot
-from batchquad.evaluation.calling.vectorize import select
-from batchquad.evaluation.sums import inset
+from batchquad.adaptive.samples.sums import inset
+from batchquad.backends.blocks import is_swept, select
+from batchquad.backends.calling.forms import Caller
+from batchquad.backends.calling.nested import Ledger, open_ledger, setting
+from batchquad.backends.calling.tensors import Observer, Swap, snapshot
 from batchquad.backends.calls import (
     Call,
     Problem,
@@ -56,40 +56,40 @@ def _value(problem: Problem, point: Sequence[Tensor]) -> Tensor:
         return Caller(problem.f, problem.like).call(point)
 
 
-def _survey(problem: Problem) -> tuple[Survey, Tensor]:
+def _observe(problem: Problem) -> tuple[Observer, Tensor]:
     """What f does with tensors, and its value at one point."""
     point = _one_point(problem)
     varied = [point[0], *(arg.reshape(-1)[0] for arg in problem.args)] if problem.size else point
-    with Survey(varied) as survey:
+    with Observer(varied) as seen:
         value = _value(problem, varied)
     if any(forward_ad.unpack_dual(t).tangent is not None for t in (value, *problem.values)):
         raise NotImplementedError(
             "enclose has no forward-mode derivative in PyTorch. Use backward or torch.func.grad."
         )
-    if survey.closed:
+    if seen.closed:
         # A custom Function's results look as if they came from outside, but are new each time.
-        with Survey(varied) as second:
+        with Observer(varied) as second:
             _value(problem, varied)
-        survey.closed = [one for one in survey.closed if any(one is t for t in second.closed)]
+        seen.closed = [one for one in seen.closed if any(one is t for t in second.closed)]
     if value.requires_grad:
-        with Swap(survey.closed, [tensor.detach() for tensor in survey.closed]):
+        with Swap(seen.closed, [tensor.detach() for tensor in seen.closed]):
             unexplained = _value(problem, point)
         if unexplained.requires_grad:
             raise TypeError(
                 "f hands a tensor that requires a gradient straight to TorchScript or a custom "
                 "Function, where it cannot be followed. Pass tensor.clone() there instead."
             )
-    return survey, value.detach()
+    return seen, value.detach()
 
 
 def prepare(problem: Problem) -> tuple[Call, Callable[[], Sequence[Tensor]]]:
     """The call, and a function that gives its fields with the estimate joined to the graph."""
     problem = problem._replace(f=snapshot(problem.f))
-    survey, witness = _survey(problem)
+    seen, witness = _observe(problem)
     with torch.no_grad():
-        call = plan(problem, survey.widest)
-    tensors = (*problem.values, *map(_visible, survey.closed))
-    record = _Record(call, survey.closed, survey.branches, witness)
+        call = plan(problem, seen.widest)
+    tensors = (*problem.values, *map(_visible, seen.closed))
+    record = _Record(call, seen.closed, seen.branches, witness)
 
     def fields() -> Sequence[Tensor]:
         with torch.no_grad():
@@ -102,7 +102,7 @@ def prepare(problem: Problem) -> tuple[Call, Callable[[], Sequence[Tensor]]]:
 
 
 def _visible(tensor: Tensor) -> Tensor:
-    """The tensor, by way of an operation that an enclosing `Survey` or `Swap` sees."""
+    """The tensor, by way of an operation that an enclosing `Observer` or `Swap` sees."""
     return tensor.view_as(tensor)
 
 
@@ -170,7 +170,7 @@ def _leibniz(
     """The derivative by a limit or a break point, for each integral."""
     a, b, *points = edges = [v.expand(problem.size) for v in problem.values[: 2 + problem.points]]
     x, direction = edges[place], (b > a).to(a.dtype) - (b < a).to(a.dtype)
-    f = record.call.driver.f
+    f = record.call.f
     counts = ~x.isinf()
     if place >= 2:
         counts = (torch.minimum(a, b) < x) & (x < torch.maximum(a, b))
@@ -180,7 +180,7 @@ def _leibniz(
     if not len(rows):
         return torch.zeros_like(x)
     x, args = x[rows], [arg[rows] if is_swept(arg) else arg for arg in problem.args]
-    step = (4 * direction[rows] * inset(x, x)).detach()
+    step = (4 * direction[rows] * inset(x)).detach()
 
     def at(x: Tensor) -> Tensor:
         with running(problem.like, problem.goal.rtol):
@@ -236,7 +236,7 @@ def _under_the_sign(
     parts: list[list[Tensor]] = [[] for _ in places]
     for start in range(0, problem.size, step):
         size = min(step, problem.size - start)
-        some = tuple(select(values, slice(start, start + size)))
+        some = select(values, slice(start, start + size))
         piece = problem._replace(f=derivative, values=some, size=size, options=options)
         found = _integrated(piece, cotangent[start : start + size])
         for part, flag, columns in zip(parts, swept, found.split(sizes, dim=1), strict=True):

@@ -6,10 +6,9 @@ from functools import partial
 from typing import Any
 
 import array_api_compat as compat
-import jax
 import numpy as np
 
-from batchquad.evaluation.calling.nested import open_ledger
+from batchquad.backends.calling.nested import open_ledger
 from batchquad.backends.calls import Call, Problem, dtype_name, fields_of, plan
 from batchquad.backends.inputs import Inputs
 from batchquad.backends.libraries import flat_values, name_of, working_array
@@ -24,16 +23,19 @@ def is_nested() -> bool:
 
 
 def _method(call: Call, why: str | None) -> Method:
-    f, like, options = call.driver.f, call.problem.like, call.problem.options
+    f, like, options = call.f, call.problem.like, call.problem.options
     backend = name_of(like)
-    why = why or f"proofs need JAX, and this is computed in {backend}"
+    why = why or f"proofs need an f that can be traced, and this one is called in {backend}"
     dtype = np.result_type(dtype_name(like), np.complex64 if f.is_complex else np.float32)
-    check = "assume" if call.driver.assume else "samples"
+    check = "assume" if call.job.assume else "samples"
     fallback = why if options.check == "auto" else None
-    return method_of(options, check, backend, fallback, f.shape, dtype, call.problem.points)
+    method = method_of(options, check, backend, fallback, f.shape, dtype, call.problem.points)
+    return method._replace(pointwise=f.form is None)
 
 
 def _to_jax(array: np.ndarray, like: Array) -> Array:
+    import jax  # The caller has, since it passed a JAX array.
+
     with jax.enable_x64(True):
         return jax.device_put(array, next(iter(like.devices())) if like.committed else None)
 
@@ -48,8 +50,9 @@ def prepare(
     like = working_array(inputs, options)
     if options.check == "proof":
         raise ValueError(
-            f"check='proof' needs JAX, and this call is computed in {name_of(like)}. Write f with "
-            f"jax.numpy and pass JAX or NumPy arrays with no other backend, or use check='samples'."
+            f"check='proof' needs JAX or NumPy to trace f, and here it is only called, in "
+            f"{name_of(like)}. Write f with numpy or jax.numpy and pass their arrays, or use "
+            f"check='samples'."
         )
     with np.errstate(all="ignore"):
         values = tuple(flat_values(inputs, like))

@@ -8,7 +8,7 @@ import numpy as np
 from batchquad.backends.inputs import Inputs, kind_of, working_dtype
 from batchquad.backends.options import Options
 from batchquad.result import Array
-from batchquad.tracing.jaxpr import Tracer
+from batchquad.tracing.from_jax.jaxpr import Tracer
 
 
 def _torch_zero() -> Array:

@@ -1,8 +1,6 @@
 """Finds the quickest way to call f that gives what calls on single points give."""
 
 import math
-import re
-import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,25 +8,20 @@ from typing import Any
 
 import array_api_compat as compat
 
-from batchquad.evaluation.calling.forms import Caller, Form, Values, batch_length, is_swept
-from batchquad.evaluation.sums import epsilon
+from batchquad.adaptive.samples.arrays import epsilon
+from batchquad.adaptive.samples.job import Values
+from batchquad.backends.blocks import batch_length, select
+from batchquad.backends.calling.advice import advise
+from batchquad.backends.calling.forms import Caller, Form
 from batchquad.result import Array
 
 _NUMBERS_AT_ONCE = 2**21
 """The most entries in any array inside f, as far as that can be known."""
 _UNKNOWN_WIDTH = 64
 
-_BRANCH = re.compile("truth value|data-dependent control flow|Boolean value of|bool is only")
-_NUMBER = re.compile(r"to Python scalars|to a Python scalar|calling \.item\(\)|only allowed on arr")
-_LIBRARIES = re.compile(r"(numpy|scipy|mpmath|jax|batchquad\.frontdoor\.solve)\b")
 
-
-def select(args: Sequence[Any], part: slice) -> list[Any]:
-    return [arg[part] if is_swept(arg) else arg for arg in args]
-
-
-def _columns(x: Array, args: Sequence[Any], part: slice) -> tuple[Array, list[Any]]:
-    return x if x.shape[1] == 1 else x[:, part], select(args, part)
+def _columns(x: Array, args: Sequence[Any], part: slice) -> tuple[Array, tuple[Any, ...]]:
+    return x if x.shape[1] == 1 else x[:, part], select(tuple(args), part)
 
 
 def _agree(found: Values, truth: Values, scale: Array) -> bool:
@@ -44,42 +37,11 @@ def _agree(found: Values, truth: Values, scale: Array) -> bool:
     return bool(xp.all(same | (xp.abs(values - wanted) <= slack)))
 
 
-def against_branches(xp: str) -> str:
-    return (
-        "f uses a Python `if`, `and`, `or`, `min` or `max` on x or a parameter. Write "
-        f"{xp}.where(condition, a, b), &, |, {xp}.minimum or {xp}.maximum instead."
-    )
-
-
-def against_numbers(xp: str) -> str:
-    library = "jax.numpy" if xp == "jnp" else "its array library"
-    return (
-        "f turns x or a parameter into a Python number, as math.exp, float and range do. Use "
-        f"{library} ({xp}.exp for math.exp), and close over values that must stay Python numbers."
-    )
-
-
-def _advise(error: Exception, like: Array) -> None:
-    """Raises if the user's own code, and not a library that it calls, needs Python numbers."""
-    modules = [
-        frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)
-    ]
-    if any(map(_LIBRARIES.match, modules)):
-        return
-    is_numpy = compat.is_numpy_array(like)
-    xp = "np" if is_numpy else "torch" if compat.is_torch_array(like) else "xp"
-    slowly = " np.vectorize(f) also works, slowly." if is_numpy else ""
-    for pattern, advice in ((_BRANCH, against_branches), (_NUMBER, against_numbers)):
-        if pattern.search(str(error)):
-            raise TypeError(advice(xp) + slowly) from error
-
-
 @dataclass
 class Vectorized:
     """f, and the way that it is called on many points."""
 
     caller: Caller
-    shape: tuple[int, ...]
     is_complex: bool
     form: Form | None = None
     """None stands for one point at a time."""
@@ -87,6 +49,10 @@ class Vectorized:
     """The form keeps points apart by construction, so needs no more checks."""
     widest: int = 1
     calls: int = 0
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.caller.shape
 
     @property
     def components(self) -> int:
@@ -132,7 +98,7 @@ class Vectorized:
         return xp.astype(values, like.dtype, copy=False)
 
     def _sample(self, x: Array, args: Sequence[Any]) -> Values:
-        xp, grid = compat.array_namespace(x), (x.shape[0], batch_length(x, args))
+        xp, grid = compat.array_namespace(x), (x.shape[0], batch_length((x, *args)))
         values, errors = self._values(x, args)
         if epsilon(values) > epsilon(x):
             # f rounded to a narrower float than x's, unless its value is a plain one such as 0.5.
@@ -147,26 +113,31 @@ class Vectorized:
 
     def sample(self, args: Sequence[Any], x: Array) -> Values:
         """A `Sampler`, once given its arguments."""
-        xp, length = compat.array_namespace(x), batch_length(x, args)
-        step = max(_NUMBERS_AT_ONCE // (self.widest * x.shape[0]), 1)
-        if step >= length:
-            return self._sample(x, args)
-        parts = [slice(start, min(start + step, length)) for start in range(0, length, step)]
-        found = [self._sample(*_columns(x, args, part)) for part in parts]
-        values = xp.concat([value for value, _ in found], axis=-1)
-        if all(error is None for _, error in found):
-            return values, None
-        return values, xp.concat([xp.zeros_like(v) if e is None else e for v, e in found], axis=-1)
+        return in_slices(self._sample, self.widest, args, x)
 
 
-def _reproduces(form: Form, x: Array, args: Sequence[Any], truth: Values, advise: bool) -> bool:
+def in_slices(form: Form, widest: int, args: Sequence[Any], x: Array) -> Values:
+    """Values [node, component, batch] from calls on so few integrals that memory stays flat."""
+    xp, length = compat.array_namespace(x), batch_length((x, *args))
+    step = max(_NUMBERS_AT_ONCE // (widest * x.shape[0]), 1)
+    if step >= length:
+        return form(x, args)
+    parts = [slice(start, min(start + step, length)) for start in range(0, length, step)]
+    found = [form(*_columns(x, args, part)) for part in parts]
+    values = xp.concat([value for value, _ in found], axis=-1)
+    if all(error is None for _, error in found):
+        return values, None
+    return values, xp.concat([xp.zeros_like(v) if e is None else e for v, e in found], axis=-1)
+
+
+def _reproduces(form: Form, x: Array, args: Sequence[Any], truth: Values) -> bool:
     """Tries two numbers of points, since either might be the length of a table in f."""
     for part in (slice(0, x.shape[1]), slice(0, x.shape[1] - 2)):
         try:
             found = form(*_columns(x, args, part))
         except Exception as error:  # Single points did not raise, so f has made no mistake.
-            if advise:
-                _advise(error, x)
+            if truth[1] is None and not compat.is_numpy_array(x):
+                advise(error, x)
             return False
         wanted, errors = (None if field is None else field[:, part, ...] for field in truth)
         assert wanted is not None
@@ -179,19 +150,16 @@ def vectorize(f: Callable[..., Any], x: Array, args: Sequence[Any], widest: int)
     """Probes f at the few points x[1, batch]. `widest` is the size of its largest known array."""
     xp, caller = compat.array_namespace(x), Caller(f, x)
     truth = caller.one_by_one(x, args)
-    shape, nests = tuple(truth[0].shape[2:]), truth[1] is not None
-    found = partial(Vectorized, caller, shape, xp.isdtype(truth[0].dtype, "complex floating"))
-    sizes = {widest, math.prod(shape), 1}
-
-    mapped: Form | None = None
-    if compat.is_numpy_array(x):
-        mapped = partial(caller.numpy_mapped, sizes)
-    elif compat.is_torch_array(x):
-        mapped = caller.torch_mapped
-    if mapped and not nests and _reproduces(mapped, x, args, truth, advise=True):
-        return found(mapped, True, max(sizes))
-    for spare, leading in dict.fromkeys([(0, False), (0, True), (max(len(shape), 1), True)]):
-        form = partial(caller.whole, shape, spare, leading)
-        if _reproduces(form, x, args, truth, advise=not nests):
-            return found(form, False, max(*sizes, _UNKNOWN_WIDTH))
+    mistakes = [error for error in caller.range_errors if not isinstance(error, OverflowError)]
+    if len(mistakes) == x.shape[1] and not xp.any(xp.isfinite(truth[0])):
+        raise mistakes[0]  # These points are not extreme, and f fails at every one.
+    caller = Caller(f, x, shape := tuple(truth[0].shape[2:]))
+    found = partial(Vectorized, caller, xp.isdtype(truth[0].dtype, "complex floating"))
+    widest = max(widest, math.prod(shape))
+    may_map = compat.is_torch_array(x) and truth[1] is None
+    if may_map and _reproduces(caller.torch_mapped, x, args, truth):
+        return found(caller.torch_mapped, True, widest)
+    for spare, leading in [(0, False), (0, True), (max(len(shape), 1), True)]:
+        if _reproduces(form := partial(caller.whole, spare, leading), x, args, truth):
+            return found(form, False, max(widest, _UNKNOWN_WIDTH))
     return found()

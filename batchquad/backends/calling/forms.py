@@ -4,43 +4,37 @@ Each takes x[node, batch] and arguments that are [batch] or scalars; the batch a
 length 1. Each gives [node, batch, *value], where again an axis may have length 1.
 """
 
-import numbers
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from itertools import repeat
 from typing import Any
 
 import array_api_compat as compat
 import numpy as np
 
-from batchquad.evaluation.calling.nested import with_inner_errors
-from batchquad.evaluation.calling.pointwise import map_points
+from batchquad.adaptive.samples.job import Values
+from batchquad.backends.blocks import batch_length, is_swept
+from batchquad.backends.calling.nested import Ledger, open_ledger, setting, with_inner_errors
+from batchquad.backends.calling.scalars import is_range_error, with_quiet_math
+from batchquad.backends.stopping import poll
 from batchquad.result import Array
 
-Values = tuple[Array, Array | None]
-"""Values of f, and their errors if it holds integrals."""
 Form = Callable[[Array, Sequence[Any]], Values]
-
-
-def is_swept(arg: Any) -> bool:
-    return bool(getattr(arg, "ndim", 0))
-
-
-def batch_length(x: Array, args: Sequence[Any]) -> int:
-    return max([x.shape[1], *(arg.shape[0] for arg in args if is_swept(arg))])
 
 
 def _fresh(value: Any) -> Any:
     """A value that f may change in place."""
+    if isinstance(value, np.generic | int):
+        return value
     if compat.is_torch_array(value):
         return value.clone()
-    if isinstance(value, numbers.Number | np.generic):
-        return value
     return compat.array_namespace(value).asarray(value, copy=True)
 
 
 def _flat(x: Array, args: Sequence[Any]) -> tuple[list[Any], tuple[int, int]]:
     """x and the swept arguments with one entry a point, and the grid that the points form."""
-    xp, grid = compat.array_namespace(x), (x.shape[0], batch_length(x, args))
+    xp, grid = compat.array_namespace(x), (x.shape[0], batch_length((x, *args)))
     flat = [xp.reshape(xp.broadcast_to(v, grid), (-1,)) if is_swept(v) else v for v in (x, *args)]
     return flat, grid
 
@@ -56,6 +50,10 @@ class Caller:
     f: Callable[..., Any]
     like: Array
     """An array of the working library, device and dtype."""
+    shape: tuple[int, ...] = ()
+    """That of f's value, once it is known."""
+    range_errors: list[Exception] = field(default_factory=list)
+    """Those that f raised in the last call of `one_by_one`, and that stand for infinity or NaN."""
 
     def as_array(self, value: Any, constant_shape: tuple[int, ...] = ()) -> Array:
         """What f returned, as floats. Python numbers are spread over `constant_shape`."""
@@ -85,9 +83,6 @@ class Caller:
     def call(self, values: Sequence[Any], constant_shape: tuple[int, ...] = ()) -> Array:
         return self.as_array(self.f(*map(_fresh, values)), constant_shape)
 
-    def numpy_mapped(self, sizes: set[int], x: Array, args: Sequence[Any]) -> Values:
-        return with_inner_errors(lambda: self.as_array(map_points(self.f, sizes, x, args)))
-
     def torch_mapped(self, x: Array, args: Sequence[Any]) -> Values:
         import torch
 
@@ -96,9 +91,7 @@ class Caller:
         mapped = torch.vmap(lambda *values: self.call(values), axes)
         return _on_grid(with_inner_errors(lambda: mapped(*flat)), grid)
 
-    def whole(
-        self, shape: tuple[int, ...], spare: int, leading: bool, x: Array, args: Sequence[Any]
-    ) -> Values:
+    def whole(self, spare: int, leading: bool, x: Array, args: Sequence[Any]) -> Values:
         """f on plain arrays, which is right only if it treats their entries one by one.
 
         The points have `spare` axes of length 1 after their own, for tables to broadcast along.
@@ -106,7 +99,7 @@ class Caller:
         """
         xp = compat.array_namespace(x)
         flat, grid = _flat(x, args)
-        count = grid[0] * grid[1]
+        count, shape = grid[0] * grid[1], self.shape
         flat = [xp.reshape(v, (count, *[1] * spare)) if is_swept(v) else v for v in flat]
 
         def call() -> Array:
@@ -117,19 +110,53 @@ class Caller:
 
         return _on_grid(with_inner_errors(call), grid)
 
+    @cached_property
+    def _quiet(self) -> Callable[..., Any]:
+        return with_quiet_math(self.f)
+
+    def _at(self, point: Sequence[Any]) -> Any:
+        """f at one point; None if it has no value there."""
+        try:
+            value = self.f(*map(_fresh, point))
+        except (ArithmeticError, ValueError) as error:
+            if not is_range_error(error):
+                raise
+            self.range_errors.append(error)
+            with setting(open_ledger, None):
+                try:
+                    value = self._quiet(*map(_fresh, point))
+                except (ArithmeticError, ValueError):
+                    return None
+        return value if isinstance(value, float) else self.as_array(value)
+
     def one_by_one(self, x: Array, args: Sequence[Any]) -> Values:
-        xp = compat.array_namespace(x)
-        flat, grid = _flat(x, args)
+        xp, (flat, grid) = compat.array_namespace(x), _flat(x, args)
+        count, ledger, found, inner = grid[0] * grid[1], Ledger(), [], {}
+        columns = [
+            map(v.__getitem__, range(count)) if is_swept(v) else repeat(v, count) for v in flat
+        ]
+        self.range_errors.clear()
+        with setting(open_ledger, ledger):
+            for index, point in enumerate(zip(*columns, strict=True)):
+                poll()
+                found.append(value := self._at(point))
+                if ledger.solutions and value is not None:
+                    inner[index] = ledger.error(partial(self.call, point), self.as_array(value))
+                ledger.solutions, ledger.asked = [], 0
+        values, errors = self._stacked(found), None
+        if inner:
+            none = xp.zeros_like(xp.abs(values[0, ...]))
+            errors = xp.stack([inner.get(index, none) for index in range(count)])
+        return _on_grid((values, errors), grid)
 
-        def at(index: int) -> Values:
-            point = [value[index] if is_swept(value) else value for value in flat]
-            return with_inner_errors(lambda: self.call(point))
-
-        found = [at(index) for index in range(grid[0] * grid[1])]
-        shapes = {tuple(value.shape) for value, _ in found}
+    def _stacked(self, values: list[Any]) -> Array:
+        xp = compat.array_namespace(self.like)
+        shapes = {tuple(getattr(value, "shape", ())) for value in values if value is not None}
         if len(shapes) > 1:
             raise ValueError(f"f must return one shape at every x, not {sorted(shapes)}.")
-        values, errors = xp.stack([value for value, _ in found]), None
-        if any(error is not None for _, error in found):
-            errors = xp.stack([xp.zeros_like(xp.abs(v)) if e is None else e for v, e in found])
-        return _on_grid((values, errors), grid)
+        shape = shapes.pop() if shapes else self.shape
+        if not shape and compat.is_numpy_array(self.like):
+            return np.array([np.nan if value is None else value for value in values])
+        arrays = [self.as_array(np.nan, shape) if v is None else self.as_array(v) for v in values]
+        dtype = xp.result_type(*{array.dtype for array in arrays})
+        return xp.stack([xp.astype(array, dtype, copy=False) for array in arrays])

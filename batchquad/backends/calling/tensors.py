@@ -26,7 +26,7 @@ def _mapped(function: Callable[[Tensor], Any], tree: Any) -> Any:
     return function(tree) if isinstance(tree, Tensor) else tree
 
 
-class Survey(TorchFunctionMode):
+class Observer(TorchFunctionMode):
     """Watches one call of f with `args`."""
 
     def __init__(self, args: Sequence[Tensor]) -> None:

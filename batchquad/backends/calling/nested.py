@@ -6,9 +6,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, field
 from typing import Any
 
-from array_api_compat import array_namespace
-
-from batchquad.evaluation.sums import tiny
+from batchquad.adaptive.samples.arrays import namespace, tiny
 from batchquad.result import Array
 
 
@@ -24,12 +22,18 @@ class Ledger:
         self.asked += 1
         return self.solutions[self.asked - 1] if self.asked <= len(self.solutions) else None
 
-    def shifted(self, which: int) -> "Ledger":
-        solutions = list(self.solutions)
-        found = solutions[which].enclosure
-        moved = found._replace(estimate=found.estimate + found.error)
-        solutions[which] = solutions[which]._replace(enclosure=moved)
-        return Ledger(solutions)
+    def error(self, call: Callable[[], Array], value: Array) -> Array:
+        """How far the errors of these integrals move the `value` of `call`, which is replayed."""
+        xp = namespace(value)
+        # Any error at all marks the result as not backed by bounds.
+        error = xp.zeros_like(xp.abs(value)) + tiny(value)
+        for which, solution in enumerate(self.solutions):
+            solutions, found = list(self.solutions), solution.enclosure
+            moved = found._replace(estimate=found.estimate + found.error)
+            solutions[which] = solution._replace(enclosure=moved)
+            with setting(open_ledger, Ledger(solutions)):
+                error = error + xp.abs(call() - value)
+        return error
 
 
 open_ledger: ContextVar[Ledger | None] = ContextVar("open_ledger", default=None)
@@ -49,12 +53,4 @@ def with_inner_errors(call: Callable[[], Array]) -> tuple[Array, Array | None]:
     ledger = Ledger()
     with setting(open_ledger, ledger):
         value = call()
-    if not ledger.solutions:
-        return value, None
-    xp = array_namespace(value)
-    error = xp.zeros_like(xp.abs(value))
-    for which in range(len(ledger.solutions)):
-        with setting(open_ledger, ledger.shifted(which)):
-            error = error + xp.abs(call() - value)
-    # Any error at all marks the result as not backed by bounds.
-    return value, error + tiny(error)
+    return value, ledger.error(call, value) if ledger.solutions else None

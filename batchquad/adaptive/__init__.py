@@ -1,0 +1,1 @@
+"""The search for pieces and rules, which no proof has to trust."""

@@ -1,1 +1,0 @@
-"""Nodes times weights, and the formulas that turn sums into bounds."""
