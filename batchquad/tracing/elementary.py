@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 
 from batchquad.result import Array
-from batchquad.tracing.keys import Key
+from batchquad.tracing.from_jax.keys import Key
 from batchquad.tracing.program import Program, Step
 
 MAX_ANGLE = 2.0**20

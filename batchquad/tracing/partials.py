@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from batchquad.tracing.traced import Traced
+from batchquad.tracing.from_jax.traced import Traced
 
 
 def real_entries(array: Any) -> list[Any]:

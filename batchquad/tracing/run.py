@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from batchquad.tracing.keys import Key
+from batchquad.tracing.from_jax.keys import Key
 from batchquad.tracing.program import Program, Step
 
 

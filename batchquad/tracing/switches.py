@@ -13,7 +13,7 @@ import numpy as np
 
 from batchquad.tracing.program import Program, Step
 from batchquad.tracing.run import prune, run
-from batchquad.tracing.traced import Traced
+from batchquad.tracing.from_jax.traced import Traced
 
 _STEPWISE = frozenset({"floor", "ceil", "round", "sign", "search", "lookup"})
 _CLIPPING = _STEPWISE | {"select", "max", "min", "abs", "interp", "convert"}

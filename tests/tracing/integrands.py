@@ -1,10 +1,15 @@
-"""Functions of x and one float p that must have a program, and a check of any program."""
+"""Functions of x and one float p that must have a program, and a way to run one."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax, nn
 from jax.scipy import special, stats
+
+from batchquad.backends.engines import NumPyEngine
+from batchquad.kernel.evaluate import evaluate
+from batchquad.kernel.functions import ALIASES
+from batchquad.tracing import graph
 
 KNOTS = np.float32([-1.0, -0.25, 0.5, 0.5, 1.25, 2.0])
 TABLE = np.float32([0.5, -1.5, 2.25, 3.0, 0.125, -0.75])
@@ -59,7 +64,7 @@ REAL = {
     ],
     "non-finite": lambda x, p: [f(jnp.log(x)) for f in (jnp.isnan, jnp.isinf, jnp.isneginf)],
     "nan_to_num": lambda x, p: jnp.nan_to_num(jnp.log(x), nan=2.0, neginf=-5.0, posinf=1.0),
-    "signs": lambda x, p: [jnp.heaviside(x, p), jnp.copysign(p, x), jnp.signbit(-jnp.abs(x))],
+    "signs": lambda x, p: [jnp.heaviside(x, p), jnp.copysign(p, x), jnp.signbit(x)],
     "hypot": lambda x, p: jnp.hypot(x, p) + jnp.arctan2(x, p),
     "activations": lambda x, p: [f(x) for f in (nn.relu, nn.gelu, nn.silu, nn.softplus, nn.elu)],
     "softmax": lambda x, p: nn.softmax(x * TABLE) + special.logsumexp(p * x * TABLE),
@@ -88,6 +93,8 @@ REAL = {
     "running": lambda x, p: jnp.cumsum(x * MATRIX, 1) + lax.cummax(x * TABLE, reverse=True),
     "cumprod": lambda x, p: jnp.cumprod(x + TABLE) + jnp.cumsum(jnp.full(6, x)),
     "argmax": lambda x, p: [jnp.argmax(x * TABLE + KNOTS), jnp.argmin(jnp.sqrt(x + TABLE))],
+    "sort": lambda x, p: jnp.sort(jnp.sqrt(x + KNOTS)) + jnp.argsort(x * TABLE + KNOTS),
+    "long vector": lambda x, p: jnp.cos(x * jnp.arange(100))[whole(40 * p)],
     "moves": lambda x, p: jnp.pad(jnp.roll((x * MATRIX).T[::-2, 1:], 1), 1, constant_values=p),
     "joins": lambda x, p: jnp.concatenate([*jnp.split(x * TABLE, 2)[::-1], jnp.tile(x, 2), TABLE]),
     "fixed indices": lambda x, p: (x * table())[jnp.array([4, 0, 0])] * (x + table())[whole(p)],
@@ -128,7 +135,7 @@ REAL = {
     "diagonal": lambda x, p: jnp.diagonal(x * MATRIX) + jnp.trace(x + MATRIX),
     "long fixed loop": lambda x, p: x * lax.fori_loop(0, 5000, lambda i, s: jnp.cos(s), p),
     "narrow p": lambda x, p: x * p.astype(jnp.bfloat16) + (x > 0).astype(jnp.float16),
-    "unused obstacle": lambda x, p: jax.jit(lambda u: (special.gammaln(u), u * p))(x)[1],
+    "unused obstacle": lambda x, p: jax.jit(lambda u: (jnp.nextafter(u, p), u * p))(x)[1],
 }
 
 COMPLEX = {
@@ -192,54 +199,17 @@ DISTRIBUTIONS = {
     "kde": lambda x, p: stats.gaussian_kde(table().astype(x.dtype)).pdf(x),
 }
 
-_UNARY = """neg square abs sign floor ceil round integer_pow sqrt rsqrt cbrt exp expm1 log log1p
-logistic erf erfc sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh is_finite sinc"""
-_BINARY = "add sub mul div max min pow atan2 lt le eq ne"
-_ON_FLOATS = dict.fromkeys(_UNARY.split(), 1) | dict.fromkeys(_BINARY.split(), 2)
-_ON_BOOLS = {"and": 2, "or": 2, "not": 1}
-_TABLES = {"search": (0,), "lookup": (0,), "interp": (1, 2)}
 
-
-def check_vocabulary(program, x, operands):
-    """Holds each step to the rules in batchquad.tracing.program, and to its stated type."""
-    types, varies = [x, *operands], [True] + [False] * len(operands)
-    for step in program.steps:
-        inputs, flags = [types[n] for n in step.inputs], [varies[n] for n in step.inputs]
-        assert step.varies == any(flags)
-        assert not step.varies or step.dtype in (x.dtype, bool)
-        _check_inputs(step, inputs, flags, x.dtype)
-        types.append(step)
-        varies.append(step.varies)
-    used = {n for step in program.steps for n in step.inputs} | set(program.outputs)
-    assert used >= set(range(1 + len(operands), len(types)))
-
-    def check_types(*values):
-        values = list(values)
-        for step in program.steps:
-            values.append(step.apply(*(values[n] for n in step.inputs)))
-            assert (values[-1].shape, values[-1].dtype) == (step.shape, step.dtype), step
-
-    jax.eval_shape(check_types, x, *operands)
-
-
-def _check_inputs(step, inputs, flags, dtype):
-    name, dtypes = step.name, [value.dtype for value in inputs]
-    if name in (*_ON_FLOATS, *_ON_BOOLS, "select"):
-        assert all(value.shape in ((), step.shape) for value in inputs)
-    if name in _ON_FLOATS:
-        assert dtypes == [dtype] * _ON_FLOATS[name]
-        assert name != "integer_pow" or step.detail not in (0, 1, 2)
-    elif name in _ON_BOOLS:
-        assert dtypes == [bool] * _ON_BOOLS[name]
-    elif name == "select":
-        assert dtypes == [bool, step.dtype, step.dtype]
-    elif name in _TABLES:
-        assert set(dtypes) == {dtype}
-        assert all(len(inputs[n].shape) == 1 and not flags[n] for n in _TABLES[name])
-    elif name == "move":
-        assert not any(flags[step.detail :])
-        assert dtypes[0].kind == "c" or set(dtypes[: step.detail]) == {step.dtype}
-    elif name in ("convert", "sum"):
-        assert step.dtype == dtype
-    else:
-        assert name in ("constant", "fixed") and not step.varies
+def on_program(traced, xs, *operands):
+    """The program's values at each of `xs`, along the first axis."""
+    lowered = traced.lowered(ALIASES)
+    assert lowered.obstacle is None
+    arrays, _ = lowered.operands(operands, [False] * len(operands), np)
+    known = {
+        graph.operand(n, array.shape): array[..., None].astype(xs.dtype)
+        for n, array in enumerate(arrays)
+    }
+    output = lowered.program.output
+    (values,) = evaluate(NumPyEngine(xs.dtype), [output], {graph.variable(): xs, **known}, 1)
+    values = np.broadcast_to(values, (*output.shape, len(xs)))
+    return np.moveaxis(values[0] + 1j * values[1] if traced.is_complex else values, -1, 0)

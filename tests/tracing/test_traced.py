@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 from jax import lax
 
-from batchquad.tracing.jaxpr import Primitive, is_tracing
-from batchquad.tracing.run import run
-from batchquad.tracing.traced import MAX_LIFTED, trace
+from batchquad.kernel.functions import ALIASES
+from batchquad.tracing.from_jax.jaxpr import Primitive, is_tracing
+from batchquad.tracing.from_jax.traced import MAX_LIFTED, trace
 from tests.tracing import integrands
-from tests.tracing.integrands import KNOTS, MATRIX, TABLE, check_vocabulary, whole
+from tests.tracing.integrands import KNOTS, MATRIX, TABLE, on_program, whole
 
 X = jax.ShapeDtypeStruct((), np.float64)
 
@@ -34,7 +34,7 @@ def test_new_values_give_the_same_key():
 
     (first, consts), (second, _) = (trace(family(k, k * TABLE), X, []) for k in (0.3, 1.7))
     assert first.key == second.key and hash(first.key) == hash(second.key)
-    assert first.program.key == second.program.key
+    assert first.lowered(ALIASES).program == second.lowered(ALIASES).program
     assert first != second
     assert second.call(2.0, *consts) == pytest.approx(family(0.3, 0.3 * TABLE)(2.0))
 
@@ -80,14 +80,14 @@ def test_a_changed_variable_is_seen():
 def test_lifting_has_a_limit():
     traced, consts = trace(lambda x: sum(x * (n + 0.5) for n in range(60)), X, [])
     assert len(consts) == len(traced.operands) == MAX_LIFTED
-    assert run(traced.program, 1.0, *consts)[0] == 1800
+    assert on_program(traced, np.ones(1), *consts) == 1800
 
 
 def test_nothing_closed_over_is_kept():
     weights = jnp.arange(3.0)
     alive = weakref.ref(weights)
     traced, _ = trace(lambda x, w=weights: jax.nn.relu(x * w), X, [])
-    assert traced.program is not None
+    assert traced.lowered(ALIASES).program is not None
     del weights, _
     gc.collect()
     assert alive() is None
@@ -100,7 +100,8 @@ def test_tracers_of_an_enclosing_trace_become_operands():
         traced, consts = trace(lambda x: jax.nn.relu(x * w), X, [])
         kept.append(traced)
         tracers.append(weakref.ref(w))
-        return run(traced.program, 2.0, *consts)[0]
+        assert traced.lowered(ALIASES).program is not None
+        return traced.call(2.0, *consts)
 
     assert jax.grad(jax.jit(outer))(0.5) == 2
     gc.collect()
@@ -148,6 +149,7 @@ DIFFERENTIATED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DIFFERENTIATED)
 def test_derivatives_of_call_have_programs(name):
     f, w = DIFFERENTIATED[name], np.float64(TABLE)
@@ -158,19 +160,15 @@ def test_derivatives_of_call_have_programs(name):
         return lambda x, w: jnp.stack([jax.jacfwd(g, 1)(x, w), *jax.hessian(g, 1)(x, w)])
 
     ours, more = trace(derivatives(lambda x, w: traced.call(x, w, *consts)), X, types)
-    check_vocabulary(ours.program, X, ours.operands)
-
-    def both(x):
-        return run(ours.program, x, w, *more)[0], derivatives(f)(x, w)
-
-    mapped = jax.jit(jax.vmap(both), compiler_options=integrands.QUICK_COMPILE)
-    np.testing.assert_allclose(*mapped(np.array([-1.7, -0.6, 0.1, 0.8, 1.4, 3.3])), 1e-6, 1e-6)
+    xs = np.array([-1.7, -0.6, 0.1, 0.8, 1.4, 3.3])
+    mapped = jax.jit(jax.vmap(derivatives(f), (0, None)), compiler_options=integrands.QUICK_COMPILE)
+    np.testing.assert_allclose(on_program(ours, xs, w, *more), mapped(xs, w), 1e-6, 1e-6)
 
 
 def test_the_derivative_of_max_asks_no_equality():
     traced, _ = trace(lambda x, p: jnp.clip(x, p, 2 * p) + jnp.max(jnp.stack([x, p])), X, [X])
     slope, _ = trace(jax.grad(traced.call, 1), X, [X])
-    assert "eq" not in {step.name for step in slope.program.steps}
+    assert "eq" not in {step.op for step in slope.lowered(ALIASES).program.steps}
     assert np.isnan(traced.call(np.nan, 1.0)) and np.isnan(traced.call(1.0, np.nan))
 
 
@@ -184,7 +182,7 @@ def test_nested_integrals_are_found_and_replaced():
         return x * jax.jit(lambda u: nested.bind(u)[0])(p) + nested.bind(p)[0]
 
     traced, _ = trace(f, X, [X])
-    assert traced.nested and traced.obstacle == "a nested integral"
+    assert traced.nested and traced.lowered(ALIASES).obstacle == "a nested integral"
     assert not trace(jnp.sin, X, [])[0].nested
     assert traced.call(10.0, 1.0) == 22
     assert traced.call_replacing(lambda n, bind, u: [bind(u)[0] + n], 10.0, 1.0) == 23

@@ -11,18 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from batchquad.tracing.jaxpr import Body, Equation, Tracer, is_jaxpr, read, stage
+from batchquad.tracing.from_jax.jaxpr import CUSTOM, Body, Equation, Tracer, is_jaxpr, read, stage
 
 RULE_DEPTH = 3
 """A custom derivative rule may call others without end; they are compared to this order."""
-
-_CUSTOM = ("custom_jvp_call", "custom_vjp_call")
 
 # The rules of these libraries hold no code or data of the user's, so their place identifies them.
 _LIBRARY_RULE = re.compile(
     re.escape(os.path.dirname(jax.__file__))
     + r".\w+.(numpy|scipy.special|nn|lax.other)\b|"
-    + re.escape(os.path.dirname(__file__))
+    + re.escape(os.path.dirname(os.path.dirname(os.path.dirname(__file__))) + os.sep)
 )
 
 
@@ -64,7 +62,7 @@ def body_key(body: Body, rules: tuple[Hashable, ...] = ()) -> Key:
         return _KEYS[body]
     key = Key(
         tuple((n, _type_key(body.types[n])) for n in body.inputs),
-        tuple((n, _type_key(body.types[n]), _data_key(c)) for n, c in body.constants.items()),
+        tuple((n, _type_key(body.types[n]), data_key(c)) for n, c in body.constants.items()),
         tuple((e.inputs, e.outputs, operation_key(e, rules)) for e in body.equations),
         body.outputs,
     )
@@ -75,7 +73,7 @@ def body_key(body: Body, rules: tuple[Hashable, ...] = ()) -> Key:
 
 def operation_key(equation: Equation, rules: tuple[Hashable, ...] = ()) -> Hashable:
     """What an equation does to its inputs, whichever values those are."""
-    if equation.name in _CUSTOM:
+    if equation.name in CUSTOM:
         return equation.primitive, _custom_key(equation, rules)
     params = tuple((name, _param_key(value, rules)) for name, value in equation.params.items())
     return equation.primitive, params, getattr(equation.context, "threefry_partitionable", None)
@@ -85,7 +83,7 @@ def _type_key(kind: Any) -> Hashable:
     return (kind.shape, kind.dtype) if hasattr(kind, "dtype") else kind
 
 
-def _data_key(value: Any) -> Hashable:
+def data_key(value: Any) -> Hashable:
     if isinstance(value, int | float | complex):
         return repr(value)  # Unlike ==, this tells -0.0 from 0.0 and matches NaN with NaN.
     if isinstance(value, Tracer) or not isinstance(value, np.ndarray | np.generic | jax.Array):
@@ -103,7 +101,7 @@ def _param_key(value: Any, rules: tuple[Hashable, ...]) -> Hashable:
     if isinstance(value, tuple | list):
         return tuple(_param_key(item, rules) for item in value)
     if isinstance(value, int | float | complex | np.ndarray | np.generic | jax.Array):
-        return _data_key(value)
+        return data_key(value)
     if is_jaxpr(value):
         return body_key(read(value), rules)
     if isinstance(getattr(value, "key", None), Key):  # The integrand of a nested integral.
@@ -125,7 +123,7 @@ def _custom_key(equation: Equation, rules: tuple[Hashable, ...]) -> Hashable:
     except Exception as error:
         # A rule that cannot run is no error until someone asks for the derivative.
         return function, type(error).__name__
-    return function, body_key(derivative, (*rules, function)), tuple(map(_data_key, consts))
+    return function, body_key(derivative, (*rules, function)), tuple(map(data_key, consts))
 
 
 def _derivative(equation: Equation, values: tuple[Any, ...]) -> Any:

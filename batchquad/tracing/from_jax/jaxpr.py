@@ -17,6 +17,7 @@ from jax.interpreters import ad, batching, mlir
 
 __all__ = [
     "CALLS",
+    "CUSTOM",
     "Body",
     "Equation",
     "Primitive",
@@ -33,6 +34,9 @@ __all__ = [
 
 CALLS = frozenset({"jit", "pjit", "call", "closed_call", "eval_jaxpr", "remat2", "checkpoint"})
 """Primitives that only run their body, under differentiation too."""
+
+CUSTOM = frozenset({"custom_jvp_call", "custom_vjp_call"})
+"""Those that run their body, and have a derivative of their own."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +56,14 @@ class Equation:
         return self.primitive.name
 
     @property
+    def callee(self) -> str:
+        """The name of the function that a call runs."""
+        jaxpr = getattr(self.params.get("call_jaxpr"), "jaxpr", None)
+        return self.params.get("name") or getattr(
+            getattr(jaxpr, "debug_info", None), "func_name", ""
+        )
+
+    @cached_property
     def bodies(self) -> list["Body"]:
         """The functions among the parameters: a call's body, a cond's branches, and so on."""
         return [read(jaxpr) for jaxpr in _jaxprs_in(tuple(self.params.values()))]

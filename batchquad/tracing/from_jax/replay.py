@@ -1,4 +1,4 @@
-"""Evaluating a traced function so that JAX's derivative of it can be bounded.
+"""Evaluating a traced function with JAX, so that JAX's derivative of it can be bounded.
 
 JAX differentiates max by asking which input equals the result. Intervals can never confirm an
 equality that holds on a whole region, so the forms here ask which input is larger.
@@ -11,11 +11,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
-from batchquad.tracing.jaxpr import CALLS, Body, Equation
-from batchquad.tracing.library import recognise
+from batchquad.tracing.from_jax.jaxpr import CALLS, Body, Equation
+from batchquad.tracing.from_jax.library import recognise, with_calls_restored
+from batchquad.tracing.from_jax.wholes import GROWING, Whole, as_meant, integer
 
 NESTED = "batchquad_enclose"
 
@@ -25,8 +25,8 @@ _EXTREMA = frozenset({"max", "min", "clamp", "reduce_max", "reduce_min"})
 _REWRITTEN = _EXTREMA | {NESTED, "lt_to", "le_to"}  # The last two are the mark of a search.
 
 
-def replay(body: Body, values: Sequence[Any], replace: Replace | None) -> list[Any]:
-    """The outputs of a body whose first input is x."""
+def replay(body: Body, values: Sequence[Any], variables: int, replace: Replace | None) -> list[Any]:
+    """The outputs of a body whose first inputs are the variables of integration."""
     counter = itertools.count()
 
     def nested(equation: Equation, inputs: Sequence[Any]) -> list[Any]:
@@ -34,7 +34,7 @@ def replay(body: Body, values: Sequence[Any], replace: Replace | None) -> list[A
             return equation.bind(*inputs)
         return list(replace(next(counter), equation.bind, *inputs))
 
-    return _evaluate(body, values, [n == 0 for n in range(len(values))], nested)
+    return _evaluate(body, values, [n < variables for n in range(len(values))], nested)
 
 
 def _bind(equation: Equation, inputs: Sequence[Any]) -> list[Any]:
@@ -46,40 +46,57 @@ def _evaluate(
 ) -> list[Any]:
     values = {**body.constants, **dict(zip(body.inputs, inputs, strict=True))}
     varying = set(itertools.compress(body.inputs, varies))
-    for equation in body.equations:
+    for equation in with_calls_restored(body).equations:
         flags = [n in varying for n in equation.inputs]
-        results = _apply(equation, [values[n] for n in equation.inputs], flags, nested)
+        results = apply(equation, [values[n] for n in equation.inputs], flags, nested)
         values.update(zip(equation.outputs, results, strict=True))
         if any(flags):
             varying.update(equation.outputs)
     return [values[n] for n in body.outputs]
 
 
-def _apply(
-    equation: Equation, inputs: list[Any], varies: list[bool], nested: Callable[..., Any]
+def _branch(body: Body, varies: Sequence[bool], inputs: Sequence[Any]) -> list[Any]:
+    return list(map(integer, _evaluate(body, inputs, varies)))
+
+
+def _is_rewritten(body: Body) -> bool:
+    return bool(body.names & _REWRITTEN) or any(
+        (equation.name in GROWING and equation.out_types[0].dtype.kind == "i")
+        or any(map(_is_rewritten, equation.bodies))
+        for equation in body.equations
+    )
+
+
+def apply(
+    equation: Equation, inputs: list[Any], varies: list[bool], nested: Callable[..., Any] = _bind
 ) -> list[Any]:
-    name = equation.name
+    """The results of one equation. Whole numbers among them and the inputs may be `Whole`."""
+    if (result := as_meant(equation, inputs)) is not None:
+        return [result]
+    name, plain = equation.name, list(map(integer, inputs))
     if name == NESTED:
-        return nested(equation, inputs)
+        return nested(equation, plain)
     if name in _EXTREMA and any(varies) and equation.out_types[0].dtype.kind == "f":
         return [_extremum(equation, inputs)]
-    if not any(body.names & _REWRITTEN for body in equation.bodies):
-        return equation.bind(*inputs)
+    doubtful = any(isinstance(value, Whole) for value in inputs)
+    if not equation.bodies or not equation.bodies[0].holds_only_arrays:
+        return equation.bind(*plain)
+    if not doubtful and not any(map(_is_rewritten, equation.bodies)):
+        return equation.bind(*plain)
     if name in CALLS:
-        known = recognise(equation) if any(varies) else None
-        if known and known.name == "searchsorted":
+        known = None if doubtful else recognise(equation)
+        if known and known.key == "numpy.searchsorted":
             # Differentiating would change the call's body, and hide what it is.
             return equation.bind(*map(lax.stop_gradient, inputs))
-        if known and known.name == "interp" and not varies[1] and len(inputs[1]) > 1:
-            ends = dict(zip(known.options, inputs[3:], strict=True))
-            return [_interp(equation.out_types[0].dtype, *inputs[:3], **ends)]
+        if known and known.key != "numpy.interp":  # That one holds a search.
+            return equation.bind(*inputs)
         return _evaluate(equation.bodies[0], inputs, varies, nested)
-    if name == "cond" and any(varies) and not equation.params.get("branches_platforms"):
-        branches = [partial(_evaluate, body, varies=varies[1:]) for body in equation.bodies]
-        return lax.switch(inputs[0], branches, inputs[1:])
-    if name == "scan" and any(varies):
+    if name == "cond" and not equation.params.get("branches_platforms"):
+        branches = [partial(_branch, body, varies[1:]) for body in equation.bodies]
+        return lax.switch(plain[0], branches, inputs[1:])
+    if name == "scan":
         return _scan(equation, inputs, varies)
-    return equation.bind(*inputs)
+    return equation.bind(*plain)
 
 
 def _scan(equation: Equation, inputs: list[Any], varies: list[bool]) -> list[Any]:
@@ -87,10 +104,11 @@ def _scan(equation: Equation, inputs: list[Any], varies: list[bool]) -> list[Any
     flags = [flag or held <= n < held + carried for n, flag in enumerate(varies)]
 
     def advance(carry: list[Any], items: list[Any]) -> tuple[list[Any], list[Any]]:
-        results = _evaluate(equation.bodies[0], [*inputs[:held], *carry, *items], flags)
+        results = _branch(equation.bodies[0], flags, [*inputs[:held], *carry, *items])
         return results[:carried], results[carried:]
 
-    start, rows = inputs[held : held + carried], inputs[held + carried :]
+    plain = list(map(integer, inputs))
+    start, rows = plain[held : held + carried], plain[held + carried :]
     length, reverse = equation.params["length"], equation.params["reverse"]
     carry, stacked = lax.scan(advance, start, rows, length=length, reverse=reverse)
     return [*carry, *stacked]
@@ -123,17 +141,3 @@ def _extremum(equation: Equation, inputs: list[Any]) -> Any:
         best = _pick(larger, rows[:half], rows[half : 2 * half])
         rows = jnp.concatenate([best, rows[-1:]]) if len(rows) % 2 else best
     return rows[0]
-
-
-def _interp(dtype: Any, u: Any, knots: Any, heights: Any, **ends: Any) -> Any:
-    """`jnp.interp`, with the division by the gaps done before x chooses a gap."""
-    real = jnp.result_type(u, knots, float)
-    u, knots, heights = jnp.asarray(u, real), jnp.asarray(knots, real), jnp.asarray(heights, dtype)
-    gaps = knots[1:] - knots[:-1]
-    flat = jnp.abs(gaps) <= np.spacing(np.finfo(real).eps)  # JAX's own threshold.
-    slopes = jnp.where(flat, 0, (heights[1:] - heights[:-1]) / jnp.where(flat, 1, gaps))
-    above = jnp.searchsorted(lax.stop_gradient(knots), lax.stop_gradient(u), side="right")
-    gap = jnp.clip(above - 1, 0, len(knots) - 2)
-    inside = heights[gap] + (u - knots[gap]) * slopes[gap]
-    inside = jnp.where(u < knots[0], ends.get("left", heights[0]), inside)
-    return jnp.where(u > knots[-1], ends.get("right", heights[-1]), inside).astype(dtype)
