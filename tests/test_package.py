@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import importlib
 import inspect
 import re
@@ -16,11 +17,13 @@ import batchquad as bq
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LEVELS = {
-    "labels": 6,
-    "frontdoor": 5,
-    "refinement": 4,
-    "evaluation": 3,
-    "proof": 3,
+    "datasets": 8,
+    "api": 7,
+    "backends": 6,
+    "adaptive": 5,
+    "kernel": 4,
+    "sampled": 4,
+    "special": 3,
     "tracing": 2,
     "rules": 1,
 }
@@ -32,7 +35,7 @@ def test_public_names():
         *("integrate", "enclose", "integrate_samples", "cumulative_integrate_samples"),
         *("Enclosure", "Guarantee", "Status", "IntegrationWarning"),
         *("rule", "same_kind", "opposite_kind", "gauss_lobatto", "design_rule"),
-        *("catalogue", "plot_peano_kernel"),
+        *("catalogue", "plot_peano_kernel", "special", "spline"),
     }
     assert all(getattr(bq, name).__doc__ for name in bq.__all__)
     assert (
@@ -63,10 +66,29 @@ def test_imports_point_down(layer):
             top, second, *_ = *name.split("."), ""
             if top == "batchquad" and second != layer:
                 assert LEVELS.get(second, 0) < LEVELS[layer], (path, name)
-            assert layer == "labels" or top not in ("xarray", "dask", "matplotlib"), (path, name)
+            assert layer == "datasets" or top not in ("xarray", "dask", "matplotlib"), (path, name)
             assert layer != "rules" or top != "jax", (path, name)
             if top == "jax" and second in ("_src", "core", "extend", "interpreters"):
                 assert path.name == "jaxpr.py" and second != "_src", (path, name)
+
+
+def test_every_folder_is_a_layer():
+    assert {path.parent.name for path in ROOT.glob("batchquad/*/__init__.py")} == set(LEVELS)
+
+
+def test_no_import_cycle():
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "batchquad").rglob("*.py")
+    }
+
+    def module(name):
+        return name if name in paths else name.rpartition(".")[0]
+
+    needs = {
+        name: {*map(module, imports(path))} & {*paths} - {name} for name, path in paths.items()
+    }
+    assert set(graphlib.TopologicalSorter(needs).static_order()) == set(paths)
 
 
 def blocks(page):
@@ -92,7 +114,7 @@ def test_links_lead_somewhere():
                 assert anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles]
 
 
-@pytest.mark.parametrize("module", ["frontdoor.enclose", "frontdoor.samples", "labels.integrate"])
+@pytest.mark.parametrize("module", ["api.enclose", "api.samples", "datasets.integrate"])
 def test_docstring_examples(module):
     failed, tried = doctest.testmod(importlib.import_module(f"batchquad.{module}"))
     assert tried and not failed

@@ -1,16 +1,18 @@
 """`enclose`: integrals as arrays."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
-from batchquad.backends.inputs import break_points, check_inputs
+from batchquad.api.checks import break_points, check_inputs
+from batchquad.api.hosts import outside_torch_compile, warn
+from batchquad.api.solve import plan
+from batchquad.backends import eager
 from batchquad.backends.options import Options
-from batchquad.api.solve import solve
 from batchquad.result import Enclosure, IntegrationWarning
 from batchquad.rules import Pair
 
 
+@outside_torch_compile
 def enclose(
     f: Callable[..., Any],
     a: Any,
@@ -41,32 +43,33 @@ def enclose(
         points: A list of break points, each a number or an array that broadcasts with `args`.
         max_evals: The most values of `f` for each integral; 200,000 by default.
         progress: Only `integrate` can show a bar.
-        dtype, backend: "float32" or "float64"; "jax", "numpy" or "torch". By default they follow
-            the inputs.
+        dtype: "float32" or "float64". By default it follows the inputs.
+        backend: "numpy", which compiles nothing, "jax", which always compiles, or "torch". By
+            default NumPy computes whatever is at hand on the CPU, and JAX what is traced by jit
+            or lies on other devices.
 
     Returns:
         An `Enclosure` whose fields have the broadcast shape, followed by the shape of a value of
         `f`. No element raises or warns: read `status`.
 
+    Warns:
+        IntegrationWarning: Once, if "auto" could not prove the bounds.
+
     Example:
-        >>> import jax.numpy as jnp, numpy as np, batchquad as bq
-        >>> r = bq.enclose(lambda x, k: jnp.exp(-k * x), 0, np.inf, (np.array([1.0, 4.0]),))
+        >>> import numpy as np, batchquad as bq
+        >>> r = bq.enclose(lambda x, k: np.exp(-k * x), 0, np.inf, (np.array([1.0, 4.0]),))
         >>> bool(r.lower[1] <= 0.25 <= r.upper[1]), bq.Guarantee(r.guarantee[1]).name
         (True, 'PROVEN')
     """
-    options = Options(
-        rtol, atol, pair, check, max_evals, dtype, backend, sums=False, in_chunks=True
-    )
+    options = Options(rtol, atol, pair, check, max_evals, dtype, backend, sums=False)
     if progress:
-        warnings.warn("enclose cannot show progress. Use bq.integrate.", stacklevel=2)
+        warn("enclose cannot show progress. Use bq.integrate.")
     args = tuple(args) if isinstance(args, tuple | list) else (args,)
     points = () if points is None else break_points(points, check_inputs(a, b, args, ()).shape)
-    solution = solve(f, a, b, args, options, points)
-    if solution.method.fallback and solution.method.backend == "jax":
-        warnings.warn(
-            f"Nothing is proven, because {solution.method.fallback}. "
-            f"Pass check='samples' to accept that.",
-            IntegrationWarning,
-            stacklevel=2,
-        )
-    return solution.enclosure
+    inputs = check_inputs(a, b, args, points)
+    planned = plan(f, inputs, options)
+    enclosure, method = planned.solve(inputs).enclosure, planned.method
+    # No other library can prove, and an outer integral speaks for those inside it.
+    if method.fallback and method.backend in ("numpy", "jax") and not eager.is_nested():
+        warn(method.fallback_note, IntegrationWarning)
+    return enclosure

@@ -1,4 +1,4 @@
-"""The front door for sampled data: checks the input once and plans the work."""
+"""Integrals of sampled data: checks the input once and plans the work."""
 
 import math
 import operator
@@ -16,9 +16,11 @@ from array_api_compat import (
     is_numpy_namespace,
 )
 
+from batchquad.api.hosts import outside_torch_compile
+from batchquad.api.plain import plain
+from batchquad.result import Array, Enclosure
 from batchquad.sampled.enclosure import Plan, enclose_series
 from batchquad.sampled.grid import Grid, measured_grid, spaced_grid
-from batchquad.result import Array, Enclosure
 
 MOST_SAMPLES = 2**31 - 1
 """In one series: `evaluations` is int32."""
@@ -66,6 +68,7 @@ def cumulative_integrate_samples(
     return enclose_samples(y, x, dx=dx, axis=axis, skipna=skipna, cumulative=True)
 
 
+@outside_torch_compile
 def enclose_samples(
     y: Array,
     x: Array | None,
@@ -111,8 +114,7 @@ def check_order(x: np.ndarray, name: str, advice: tuple[str, str]) -> None:
 
 
 def _as_array(values: Any, name: str) -> Array:
-    if isinstance(values, np.ma.MaskedArray):
-        values = np.where(np.ma.getmaskarray(values), np.nan, values.data)
+    values = plain(name, values)
     if not is_array_api_obj(values) or is_numpy_array(values) or is_dask_array(values):
         values = np.asarray(values)
     if is_numpy_array(values) and values.dtype.kind not in "biufc":
@@ -256,7 +258,8 @@ def _beside(grid: Grid, y: Array) -> Grid:
 
 def _run(y: Array, grid: Grid, plan: Plan) -> Enclosure:
     if is_jax_array(y):
-        return _compiled(y, grid, plan)
+        with jax.debug_nans(False):  # A NaN among the results comes with its status.
+            return _compiled(y, grid, plan)
     if is_numpy_namespace(array_namespace(y)) and y.ndim > 1 and y.size > _BLOCK_SAMPLES:
         return _run_in_blocks(y, grid, plan)
     return enclose_series(y, grid, plan)

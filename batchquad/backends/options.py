@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from batchquad.evaluation import scheme as schemes
-from batchquad.evaluation.scheme import Scheme
-from batchquad.refinement.tally import Goal
+from batchquad.result import Goal
 from batchquad.rules import Pair, Rule, SameKind, gauss_lobatto, same_kind
+from batchquad.rules import layout as schemes
+from batchquad.rules.layout import Scheme
 
 CHECKS = ("auto", "proof", "samples", "assume")
 BACKENDS = ("jax", "numpy", "torch")
@@ -85,8 +85,6 @@ class Options:
     backend: str | None = None
     sums: bool = True
     """Whether the two rules of a same-kind pair applied once are wanted too."""
-    in_chunks: bool = False
-    """Whether a batch of NumPy arrays is still to be shared among threads."""
 
     def __post_init__(self) -> None:
         checked = {
@@ -167,6 +165,19 @@ class Method(NamedTuple):
     shape: tuple[int, ...]
     """Of one value of f."""
     dtype: np.dtype
+    pointwise: bool = False
+    """Whether f is called on one point at a time."""
+
+    @property
+    def fallback_note(self) -> str:
+        """The warning for a call that has a `fallback`."""
+        note = f"Nothing is proven, because {self.fallback}. The bounds rest on samples"
+        if self.pointwise:
+            note += (
+                ", and f is called one point at a time, which is slow. For speed and proofs write "
+                "it with numpy or jax.numpy: np.exp for math.exp, np.where for if"
+            )
+        return f"{note}. Pass check='samples' to accept that."
 
 
 def method_of(

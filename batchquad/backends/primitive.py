@@ -11,36 +11,45 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
-from batchquad.backends.options import MAX_INTEGRALS
 from batchquad.backends.shards import find_layout
-from batchquad.backends.task import COMPILED, Task, run_now, run_traced
+from batchquad.backends.task import (
+    COMPILED,
+    Task,
+    platform_of,
+    run_compiled,
+    run_in_chunks,
+    runs_on_host,
+)
 from batchquad.result import Array
-from batchquad.tracing.jaxpr import Primitive, ShapedArray, batching, mlir
-from batchquad.tracing.replay import NESTED
+from batchquad.tracing.from_jax.jaxpr import Primitive, ShapedArray, batching, mlir
+from batchquad.tracing.from_jax.replay import NESTED
 
 enclose_p = Primitive(NESTED)
 enclose_p.multiple_results = True
 
 
-def check_size(task: Task) -> None:
-    total = task.size * max(math.prod(task.work.traced.shape), 1)
-    if total > MAX_INTEGRALS:
-        raise ValueError(
-            f"One call takes at most {MAX_INTEGRALS} integrals, counting each entry of f and of a "
-            f"derivative, but this one has {total}. Split the batch, or use bq.integrate."
-        )
-
-
 def bind(task: Task, inputs: Sequence[Array]) -> list[Array]:
-    check_size(task)
+    """Returns the task's results, under whatever transformations the inputs are."""
+    task.check_size()
     return enclose_p.bind(*inputs, task=task)
+
+
+def beside(array: np.ndarray, inputs: Sequence[Any]) -> Array:
+    """Returns a JAX array, on the device to which an input is committed if one is."""
+    placed = next((x for x in inputs if isinstance(x, jax.Array) and x.committed), None)
+    return jax.device_put(array, None if placed is None else next(iter(placed.devices())))
 
 
 @enclose_p.def_impl
 def _evaluate(*inputs: Array, task: Task) -> list[Array]:
-    return run_now(task, inputs)
+    if not runs_on_host(task, inputs):
+        return run_compiled(task, inputs, platform_of(inputs))
+    results = run_in_chunks(task, list(map(np.asarray, inputs)), (task.size,))
+    return [beside(result, inputs) for result in results]
 
 
 @enclose_p.def_abstract_eval
@@ -49,7 +58,7 @@ def _types(*inputs: Any, task: Task) -> list[Any]:
 
 
 def _lowered(platform: str, *inputs: Array, task: Task) -> list[Array]:
-    return run_traced(task, inputs, platform)
+    return run_compiled(task, inputs, platform)
 
 
 mlir.register_lowering(enclose_p, mlir.lower_fun(partial(_lowered, "accelerator"), True))

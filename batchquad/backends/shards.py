@@ -7,7 +7,7 @@ import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from batchquad.result import Array
-from batchquad.tracing.jaxpr import Tracer
+from batchquad.tracing.from_jax.jaxpr import Tracer
 
 
 class Layout(NamedTuple):

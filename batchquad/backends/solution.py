@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 
 from array_api_compat import array_namespace
 
-from batchquad.evaluation.bounds import as_complex, join
+from batchquad.adaptive.samples.fields import as_complex, join
 from batchquad.backends.options import Method
-from batchquad.refinement.once import SameKindSums
-from batchquad.result import Array, Enclosure
+from batchquad.result import Array, Enclosure, SameKindSums
 
 
 class Solution(NamedTuple):

@@ -1,51 +1,64 @@
-"""Everything about a JAX computation but its arrays, and the cache of its compiled code."""
+"""Everything about a computation but its arrays, and running it in NumPy or as compiled code."""
 
+import math
 import threading
+import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from batchquad.backends.options import Options
-from batchquad.backends.solution import as_fields, field_dtypes, from_fields
-from batchquad.refinement.batch import Batch
-from batchquad.refinement.boundary import Boundary
-from batchquad.refinement.integral import Build, Integral
-from batchquad.refinement.jumps import Jumps
-from batchquad.refinement.stepper import DEFERRED
-from batchquad.refinement.tally import Goal
-from batchquad.result import Array
-from batchquad.tracing.jaxpr import Tracer
-from batchquad.tracing.traced import Traced
+from batchquad.backends.engines import JaxEngine, NumPyEngine
+from batchquad.backends.inputs import Batch
+from batchquad.backends.integral import Integral
+from batchquad.backends.options import MAX_INTEGRALS, Options
+from batchquad.backends.solution import field_dtypes
+from batchquad.backends.stopping import poll
+from batchquad.backends.threads import Schedule, fill
+from batchquad.kernel.check import failure
+from batchquad.result import Array, Enclosure, Goal, Guarantee, IntegrationWarning, SameKindSums
+from batchquad.tracing.from_jax.jaxpr import Tracer
 
 MAX_COMPILED = 64
+
+
+class Work(Protocol):
+    """An integral, or one of the terms of its derivative."""
+
+    @property
+    def key(self) -> Hashable: ...
+
+    @property
+    def traced(self) -> Any: ...
+
+    @property
+    def on_host(self) -> bool: ...
+
+    def compute(self, engine: Any, batch: Batch) -> tuple[Enclosure, SameKindSums | None]: ...
 
 
 @dataclass(frozen=True)
 class Task:
     """Its inputs are a, b, the points and then the operands; its results have `size` rows."""
 
-    work: Integral | Jumps | Boundary = field(compare=False)
+    work: Work = field(compare=False)
     options: Options
     goal: Goal
     points: int
     batched: tuple[bool, ...]
     """Which inputs have the batch as their first axis; the others are the same for all."""
     size: int
-    finite: bool
-    """The limits are known to be finite."""
     key: Hashable = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(
-            self, "key", (type(self.work), self.work.key, self.points, self.batched, self.has_sums)
-        )
+        work, layout = self.work, (self.points, self.batched, self.has_sums)
+        object.__setattr__(self, "key", (type(work), work.key, self.goal.max_evals, *layout))
 
     @property
     def first_operand(self) -> int:
@@ -61,33 +74,72 @@ class Task:
         dtypes = field_dtypes(np, value, real, self.has_sums)
         return [jax.ShapeDtypeStruct((self.size, *traced.shape), dtype) for dtype in dtypes]
 
+    def check_size(self) -> None:
+        total = self.size * max(math.prod(self.work.traced.shape), 1)
+        if total > MAX_INTEGRALS:
+            raise ValueError(
+                f"One call takes at most {MAX_INTEGRALS} integrals, counting each entry of f and "
+                f"of a derivative, but this one has {total}. Split the batch, or use bq.integrate."
+            )
 
-def integral_of(traced: Traced, options: Options, dtype: str, points: int) -> Integral:
-    check = options.check
-    if check == "auto":
-        check = "samples" if traced.program is None else "proof"
-    if check == "proof" and traced.program is None:
-        raise ValueError(
-            f"check='proof' cannot bound {traced.obstacle}, which f uses. Write that part with "
-            f"other jax.numpy functions, or use check='samples'."
-        )
-    once = options.pair if options.is_once else None
-    return Integral(traced, check, options.scheme(check, dtype, points, compiled=True), once)
+    def compute(self, engine: Any, goal: Goal, inputs: Sequence[Array]) -> list[Array]:
+        """Returns the fields of the enclosure, and then those of the sums."""
+        (a, b, *points), first = inputs[: self.first_operand], self.first_operand
+        batch = Batch(a, b, points, inputs[first:], self.batched[first:], self.size, goal)
+        enclosure, sums = self.work.compute(engine, batch)
+        return [*enclosure, *(sums if sums and self.has_sums else ())]
 
 
-def _compute(task: Task, size: int, build: Build, goal: Goal, *inputs: Array) -> list[Array]:
-    # Constants known to XLA would be folded and reassociated in ways the bounds do not allow for.
-    a, b, *rest = lax.optimization_barrier(inputs)
-    points, operands = rest[: task.points], rest[task.points :]
-    batch = Batch(size, a, b, points, operands, task.batched[task.first_operand :])
-    with (
-        jax.default_matmul_precision("highest"),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-    ):
-        enclosure, sums = task.work.compute(batch, goal, build)
-        fields = as_fields(enclosure, sums if task.has_sums else None, task.work.traced.is_complex)
-    return [field.reshape(size, *task.work.traced.shape) for field in fields]
+def is_on_cpu(value: Any) -> bool:
+    """Whether an input is at hand in the host's memory, in one piece."""
+    if not isinstance(value, jax.Array):
+        return True
+    return not isinstance(value, Tracer) and [d.platform for d in value.devices()] == ["cpu"]
+
+
+def platform_of(inputs: Sequence[Any]) -> str:
+    """Returns "cpu" or "accelerator": where JAX would compute with these concrete inputs."""
+    placed = next((x for x in inputs if isinstance(x, jax.Array)), None)
+    platform = jax.default_backend() if placed is None else next(iter(placed.devices())).platform
+    return "cpu" if platform == "cpu" else "accelerator"
+
+
+def _may_prove(task: Task) -> bool:
+    check = task.work.check if isinstance(task.work, Integral) else task.options.check
+    return check in ("auto", "proof")
+
+
+def runs_on_host(task: Task, inputs: Sequence[Array]) -> bool:
+    """Whether NumPy computes the task. That depends on no clock, and on no earlier call."""
+    if task.options.backend == "jax" or not task.work.on_host or not all(map(is_on_cpu, inputs)):
+        return False
+    return not _may_prove(task) or failure(NumPyEngine(inputs[0].dtype)) is None
+
+
+def _goal(task: Task, dtype: Any) -> Goal:
+    rtol, atol, max_evals = task.goal
+    return Goal(np.asarray(rtol, dtype), np.asarray(atol, dtype), max_evals)
+
+
+def run_in_chunks(
+    task: Task, inputs: Sequence[np.ndarray], shape: tuple[int, ...]
+) -> list[np.ndarray]:
+    """Returns the results as new NumPy arrays. The batched inputs have the leading axes `shape`."""
+    task.check_size()
+    dtype, on_host = inputs[0].dtype, runs_on_host(task, inputs)
+    results = [np.empty(kind.shape, kind.dtype) for kind in task.result_types(dtype)]
+
+    def compute(chunk: list[Array], size: int) -> list[Array]:
+        part = task if size == task.size else replace(task, size=size)
+        if not on_host:
+            return run_compiled(part, chunk, platform_of(chunk))
+        with np.errstate(all="ignore"):  # What is not finite is reported through the status.
+            return part.compute(NumPyEngine(dtype, poll=poll), _goal(task, dtype), chunk)
+
+    if results[0].size:
+        schedule = Schedule.of(task.size, task.work.traced.shape, compiled=not on_host)
+        fill(results, compute, inputs, task.batched, shape, schedule)
+    return results
 
 
 class _Compiled:
@@ -96,9 +148,6 @@ class _Compiled:
     def __init__(self) -> None:
         self._functions: OrderedDict[Hashable, Any] = OrderedDict()
         self._lock = threading.Lock()
-
-    def __contains__(self, key: Hashable) -> bool:
-        return key in self._functions
 
     def get(self, key: Hashable, function: Callable[..., Any]) -> Any:
         with self._lock:
@@ -113,44 +162,42 @@ class _Compiled:
 COMPILED = _Compiled()
 
 
-def _build(task: Task, platform: str) -> Build:
-    """All the code that the task could need."""
-    work = task.work
-    if not isinstance(work, Integral) or work.once is not None:
-        return Build(platform, probes=False, shares=False)
-    probes = not task.finite or work.may_be_singular
-    return Build(platform, probes, work.can_afford_sharing(task.goal))
-
-
-def _run(task: Task, inputs: Sequence[Array], build: Build) -> list[Array]:
+def run_compiled(task: Task, inputs: Sequence[Array], platform: str) -> list[Array]:
+    """Returns the results as JAX arrays. The inputs may be traced."""
     dtype = inputs[0].dtype
     if task.size == 0 or 0 in task.work.traced.shape:
         return [jnp.zeros(kind.shape, kind.dtype) for kind in task.result_types(dtype)]
+    engine = JaxEngine(dtype, platform)
 
-    def batchquad(size: int, *arguments: Any) -> list[Array]:
-        return _compute(task, size, build, *arguments)
+    def batchquad(size: int, rtol: Array, atol: Array, *inputs: Array) -> list[Array]:
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
+            # XLA would fold and reassociate constants in ways that the bounds do not allow for.
+            inputs = lax.optimization_barrier(inputs)
+            goal = Goal(rtol, atol, task.goal.max_evals)
+            return replace(task, size=size).compute(engine, goal, inputs)
 
-    rtol, atol, max_evals = task.goal
-    goal = Goal(np.asarray(rtol, dtype), np.asarray(atol, dtype), np.int32(max_evals))
-    return COMPILED.get((task.key, build), batchquad)(task.size, goal, *inputs)
-
-
-def run_traced(task: Task, inputs: Sequence[Array], platform: str) -> list[Array]:
-    return _run(task, inputs, _build(task, platform))
-
-
-def run_now(task: Task, inputs: Sequence[Array]) -> list[Array]:
-    """The same results for concrete inputs, compiling the probes only if an integral needs one."""
-    placed = next((x for x in inputs if isinstance(x, jax.Array)), None)
-    platform = jax.default_backend() if placed is None else next(iter(placed.devices())).platform
-    build = _build(task, platform)
-    if build.probes and (task.key, build) not in COMPILED and are_finite(*inputs[:2]):
-        results = _run(task, inputs, build._replace(probes=False, defers=True))
-        if not np.any(np.asarray(from_fields(results)[0].status) == DEFERRED):
-            return results
-    return _run(task, inputs, build)
+    # A NaN among the results is an answer, which comes with its status.
+    with jax.debug_nans(False), jax.debug_infs(False):
+        compiled = COMPILED.get((task.key, platform), batchquad)
+        results = compiled(task.size, *_goal(task, dtype)[:2], *inputs)
+        reason = failure(engine) if _may_prove(task) else None
+        return results if reason is None else _withheld(task, results, reason)
 
 
-def are_finite(*limits: Array) -> bool:
-    """False too if that cannot be known yet."""
-    return not any(isinstance(x, Tracer) or np.isinf(np.asarray(x)).any() for x in limits)
+def _withheld(task: Task, results: list[Array], reason: str) -> list[Array]:
+    """The results without their proofs. Under a transformation, the device is known only now."""
+    if task.options.check == "proof":
+        raise ValueError(f"check='proof' cannot be met, because {reason}.")
+    warnings.warn(f"Nothing is proven, because {reason}.", IntegrationWarning, stacklevel=1)
+    found = Enclosure(*results[: len(Enclosure._fields)])
+    infinity = complex(np.inf, np.inf) if task.work.traced.is_complex else np.inf
+    found = found._replace(
+        lower=jnp.full_like(found.lower, -infinity),
+        upper=jnp.full_like(found.upper, infinity),
+        guarantee=jnp.full_like(found.guarantee, Guarantee.ESTIMATED),
+    )
+    return [*found, *results[len(found) :]]

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from batchquad.api.plain import plain
 from batchquad.result import Array
 
 
@@ -76,7 +77,7 @@ def break_points(points: Any, params: Mapping[str, Any]) -> list[Any]:
         if isinstance(point, str):
             if point not in params:
                 raise ValueError(f"points names {point!r}, but the parameters are {list(params)}")
-        elif not isinstance(point, xr.DataArray | pd.Series) and np.ndim(point):
+        elif not isinstance(point, xr.DataArray | pd.Series) and np.ndim(plain("points", point)):
             raise ValueError(
                 "each of points must be a scalar, a DataArray or the name of a parameter; "
                 "put a break point that differs between integrals in a DataArray"
@@ -86,8 +87,8 @@ def break_points(points: Any, params: Mapping[str, Any]) -> list[Any]:
 
 def make_grid(inputs: list[tuple[str, Any]]) -> Grid:
     """Broadcast named inputs by dimension name. Dimensions are in order of first appearance."""
-    plain = [name for name, value in inputs if _is_plain_vector(value)]
-    for name in {name for name in plain if plain.count(name) > 1}:
+    vectors = [name for name, value in inputs if _is_plain_vector(value)]
+    for name in {name for name in vectors if vectors.count(name) > 1}:
         raise ValueError(
             f"the limit {name} and the parameter {name!r} would both become the dimension "
             f"{name!r}: rename the parameter, or give one of them as a DataArray"
@@ -167,7 +168,7 @@ def _label_rows(values: np.ndarray, index: pd.Index) -> xr.DataArray:
 def _numbers(name: str, value: Any) -> Array:
     """`value` as a NumPy or Dask array of numbers, with NaN for what is missing."""
     try:
-        values = _as_array(value)
+        values = _as_array(plain(name, value))
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(f"{name} is traced: under jit, vmap or grad, use bq.enclose") from error
     except ValueError as error:
@@ -186,8 +187,6 @@ def _numbers(name: str, value: Any) -> Array:
 def _as_array(value: Any) -> Array:
     if compat.is_dask_array(value):
         return value
-    if isinstance(value, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(value), np.nan, value.data)
     values = to_numpy(value)
     if values.dtype == jnp.bfloat16:
         return values.astype(np.float32)

@@ -1,17 +1,17 @@
 """`integrate`: labelled inputs in, a Dataset of integrals and their bounds out."""
 
-import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from batchquad.api.threads import Cut, usable_cores
+from batchquad.api.hosts import outside_torch_compile, warn
+from batchquad.api.wholes import find_rounded
 from batchquad.backends.options import Options
 from batchquad.datasets import inputs, integrand, report
 from batchquad.datasets.dataset import assemble, to_variable, variable_name
-from batchquad.datasets.job import Field, Job
+from batchquad.datasets.job import Field, Job, Setup
 from batchquad.datasets.layout import OutputDims, layout, refuse_collisions
 from batchquad.datasets.lazy import run_lazily
 from batchquad.datasets.progress import progress_bar
@@ -22,6 +22,7 @@ from batchquad.rules import Pair
 _LIMITS = ("a", "b")
 
 
+@outside_torch_compile
 def integrate(
     f: Callable[..., Array] | Mapping[Any, Callable[..., Array]],
     a: Any,
@@ -67,8 +68,8 @@ def integrate(
         progress: Whether to show a bar. By default a long sweep has one on a terminal or in a
             notebook. Lazy results leave this to Dask.
         dtype: "float64" or "float32", whatever the inputs' dtype and JAX's setting.
-        backend: The array library to compute in. By default that of the inputs; for NumPy inputs,
-            JAX if it can trace `f`.
+        backend: "numpy", which compiles nothing, "jax", which always compiles, or "torch". By
+            default NumPy computes, unless the inputs are another library's or only JAX can run `f`.
 
     Returns:
         The fields of `Enclosure` as variables. A same-kind pair applied once adds `fine`, `coarse`,
@@ -107,17 +108,21 @@ def integrate(
     grid = inputs.make_grid(given + own_points)
     like = inputs.foreign_array(given + own_points)
 
-    sweep = _plan([Job(g, options, names, positions, by, like) for g in integrands], grid)
+    limits = [*given[:2], *((given + own_points)[place] for place in positions)]
+    setup = Setup(options, names, positions, by, like, find_rounded(limits, given[2:]))
+    sweep = _sweep([Job(g, setup, grid) for g in integrands])
     dims, coords = layout(grid, f, output_dims, sweep.output_shape)
     refuse_collisions([*names, *dims, *coords], [variable_name(*field) for field in sweep.dtypes])
 
     results = run_lazily(sweep, grid) if grid.is_lazy else _run_now(sweep, grid, progress)
     variables = _label(results, dims, keep_function_axis=isinstance(f, Mapping))
     ds = assemble(variables, coords, _attributes(sweep, grid))
-    notes = report.fallback_notes(method.fallback for method in sweep.methods)
+    notes = list(
+        dict.fromkeys(job.method.fallback_note for job in sweep.jobs if job.method.fallback)
+    )
     notes += [] if grid.is_lazy else report.failure_notes(ds)
     if notes:
-        warnings.warn("\n".join(notes), IntegrationWarning, stacklevel=2)
+        warn("\n".join(notes), IntegrationWarning)
     return ds
 
 
@@ -148,15 +153,14 @@ def _place_points(
     return own, tuple(positions)
 
 
-def _plan(jobs: list[Job], grid: inputs.Grid) -> Sweep:
-    methods = [job.describe(grid.arrays) for job in jobs]
-    shapes = [method.shape for method in methods]
+def _sweep(jobs: list[Job]) -> Sweep:
+    shapes = [job.method.shape for job in jobs]
     if len(set(shapes)) > 1:
         raise ValueError(
             f"the functions in f have values of shapes {shapes}: "
             "integrate those of each shape in a call of their own"
         )
-    return Sweep(jobs, methods)
+    return Sweep(jobs)
 
 
 def _run_now(sweep: Sweep, grid: inputs.Grid, progress: bool | None) -> dict[Field, np.ndarray]:
@@ -168,8 +172,7 @@ def _run_now(sweep: Sweep, grid: inputs.Grid, progress: bool | None) -> dict[Fie
             "one dimension name; for a lazy result that streams to disk, chunk one with .chunk()"
         )
     with progress_bar(total, progress) as advance:
-        cut = Cut.of(grid.size, sweep.output_shape, usable_cores())
-        return sweep.run(*grid.arrays, cut=cut, advance=advance)
+        return sweep.run(*grid.arrays, advance=advance)
 
 
 def _label(
@@ -185,15 +188,15 @@ def _label(
 
 def _attributes(sweep: Sweep, grid: inputs.Grid) -> dict[str, Any]:
     """How the result was computed, in values that any file format can hold."""
-    first, job = sweep.methods[0], sweep.jobs[0]
-    attrs: dict[str, Any] = {"method": "once" if job.options.is_once else "refined"}
+    first, setup = sweep.jobs[0].method, sweep.jobs[0].setup
+    attrs: dict[str, Any] = {"method": "once" if setup.options.is_once else "refined"}
     for key in ("check", "backend", "pair", "fallback"):
-        values = dict.fromkeys(getattr(method, key) for method in sweep.methods)
+        values = dict.fromkeys(getattr(job.method, key) for job in sweep.jobs)
         attrs[key] = "; ".join(filter(None, values)) or None
     attrs |= {"rtol": first.rtol, "atol": first.atol, "max_evals": first.max_evals}
     shown = [repr(x.item()) if inputs.is_fixed(x) else None for x in grid.arrays]
     attrs["limits"] = f"{shown[0] or 'a'} to {shown[1] or 'b'}"
-    fixed = zip(job.parameters, shown[len(_LIMITS) :], strict=False)
+    fixed = zip(setup.parameters, shown[len(_LIMITS) :], strict=False)
     attrs["fixed"] = ", ".join(f"{name}={value}" for name, value in fixed if value) or None
-    attrs["points"] = ", ".join(shown[index] or "varying" for index in job.points) or None
+    attrs["points"] = ", ".join(shown[index] or "varying" for index in setup.points) or None
     return attrs

@@ -1,16 +1,21 @@
 """What to integrate and how, in a form that can be sent to a worker."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import array_api_compat as compat
+import jax
 import numpy as np
 
-from batchquad.backends.options import Method, Options
-from batchquad.api.solve import describe, solve
+from batchquad.api.checks import check_inputs
+from batchquad.api.probes import are_close
+from batchquad.api.solve import Plan, plan
+from batchquad.backends.inputs import Inputs
+from batchquad.backends.options import Options
+from batchquad.datasets.capture import capture
 from batchquad.datasets.dataset import DERIVATIVE_FIELDS, SUM_FIELDS
-from batchquad.datasets.inputs import to_numpy
+from batchquad.datasets.inputs import Grid, to_numpy
 from batchquad.datasets.integrand import Integrand
 from batchquad.result import Array, Enclosure
 
@@ -26,10 +31,9 @@ class Field(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Job:
-    """One integrand's work. Its inputs are always `a`, `b`, the parameters, the break points."""
+class Setup:
+    """What the jobs of a call share. Their inputs are `a`, `b`, the parameters, the points."""
 
-    f: Integrand
     options: Options
     parameters: tuple[str, ...]
     points: tuple[int, ...]
@@ -37,25 +41,12 @@ class Job:
     gradient: tuple[str, ...]
     like: Array | None
     """An array of the library and device to compute in, unless that is NumPy or JAX."""
+    rounded: Mapping[str, str]
+    """As in `Inputs`, but of the whole grid."""
 
-    def describe(self, inputs: Sequence[Array]) -> Method:
-        """Check `f` and find how it will be integrated, reading no Dask input unless it must."""
-        try:
-            method = self._describe([_first(x, read=False) for x in inputs])
-        except Exception:
-            if not any(map(compat.is_dask_array, inputs)):
-                raise
-            # An f that is called, not traced, may refuse made-up values, as a table does.
-            method = self._describe([_first(x, read=True) for x in inputs])
-        if self.gradient and method.backend != "jax":
-            raise ValueError(
-                f"gradient needs JAX, and f is computed in {method.backend}: write f with jax.numpy"
-            )
-        return method
-
-    def _describe(self, stand_ins: Sequence[np.ndarray]) -> Method:
-        a, b, *rest = self._native(stand_ins)
-        return describe(self.f, a, b, tuple(rest[: len(self.parameters)]), self.options)
+    @property
+    def gradient_places(self) -> list[int | str]:
+        return [self.parameters.index(by) if by in self.parameters else by for by in self.gradient]
 
     def dtypes(self, dtype: np.dtype) -> dict[Field, np.dtype]:
         """The variables of the result, given the dtype of the estimate."""
@@ -66,20 +57,78 @@ class Job:
         special: dict[str, Any] = {**_INTEGERS, **dict.fromkeys(_MAGNITUDES, np.finfo(dtype).dtype)}
         return {field: np.dtype(special.get(field.name, dtype)) for field in fields}
 
-    def solve(self, inputs: Sequence[np.ndarray]) -> dict[Field, np.ndarray]:
+    def inputs(self, arrays: Sequence[np.ndarray]) -> Inputs:
+        """Returns a chunk of the grid as the layers beneath take it."""
+        if self.like is not None:
+            xp, device = compat.array_namespace(self.like), compat.device(self.like)
+            arrays = [xp.asarray(np.array(values), device=device) for values in arrays]
+        args, points = arrays[2 : 2 + len(self.parameters)], [arrays[i] for i in self.points]
+        return check_inputs(arrays[0], arrays[1], args, points)._replace(rounded=self.rounded)
+
+
+class Job:
+    """One integrand's work. Making it checks f, and reads no Dask input unless it must."""
+
+    def __init__(self, f: Integrand, setup: Setup, grid: Grid) -> None:
+        self.setup, self._f, uncopied = setup, f, None
+        if grid.is_lazy:
+            try:
+                self._f = replace(f, f=capture(f.f))
+            except TypeError as error:
+                uncopied = error
+        self._plan: Plan | None
+        try:
+            self._stand_ins = [_stand_in(x, read=False) for x in grid.arrays]
+            self._plan = self._planned()
+        except Exception:
+            if not any(map(compat.is_dask_array, grid.arrays)):
+                raise
+            # An f that is called, not traced, may refuse made-up values, as a table does.
+            self._stand_ins = [_stand_in(x, read=True) for x in grid.arrays]
+            self._plan = self._planned()
+        self.method = self._plan.method
+        if uncopied and self._plan.calls_f:  # A trace is a copy already.
+            raise uncopied
+        with self._precision():
+            self._fingerprint = self._plan.fingerprint() if grid.is_lazy else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A trace cannot be sent, so a worker makes its own."""
+        return {**vars(self), "_plan": None}
+
+    def _precision(self) -> Any:
+        return jax.enable_x64(self.setup.options.dtype == "float64")
+
+    def _planned(self) -> Plan:
+        setup = self.setup
+        with self._precision():
+            return plan(
+                self._f, setup.inputs(self._stand_ins), setup.options, setup.gradient_places
+            )
+
+    def unchanged_plan(self) -> Plan:
+        """Returns the plan, having checked that f is still what it was at the time of the call."""
+        self._plan = self._plan or self._planned()
+        if self._fingerprint is not None:
+            with self._precision():
+                (program, values), (now, new_values) = self._fingerprint, self._plan.fingerprint()
+            pairs = zip(values, new_values, strict=False)
+            same = len(values) == len(new_values) and all(are_close(*pair, 1e-13) for pair in pairs)
+            if program != now or not same:
+                raise RuntimeError(
+                    "f is no longer what it was when bq.integrate was called. It reads something "
+                    "that a lazy result cannot capture, such as a class's attribute, a file or a "
+                    "library's setting: make that a parameter, or compute before changing it."
+                )
+        return self._plan
+
+    def solve(self, arrays: Sequence[np.ndarray]) -> dict[Field, np.ndarray]:
         """Integrate one chunk."""
-        native = self._native(inputs)
-        solution = solve(
-            self.f,
-            native[0],
-            native[1],
-            tuple(native[2 : 2 + len(self.parameters)]),
-            self.options,
-            points=tuple(native[index] for index in self.points),
-            gradient=tuple(map(self._position, self.gradient)),
-        )
+        assert self._plan is not None
+        with self._precision():
+            solution = self._plan.solve(self.setup.inputs(arrays), self.setup.gradient_places)
         parts: list[tuple[str | None, Any]] = [(None, solution.enclosure), (None, solution.sums)]
-        parts += zip(self.gradient, solution.gradients, strict=True)
+        parts += zip(self.setup.gradient, solution.gradients, strict=True)
         return {
             Field(name, by): to_numpy(values)
             for by, part in parts
@@ -87,18 +136,13 @@ class Job:
             for name, values in part._asdict().items()
         }
 
-    def _position(self, name: str) -> int | str:
-        return self.parameters.index(name) if name in self.parameters else name
 
-    def _native(self, inputs: Sequence[np.ndarray]) -> list[Array]:
-        if self.like is None:
-            return list(inputs)
-        xp, device = compat.array_namespace(self.like), compat.device(self.like)
-        return [xp.asarray(np.array(values), device=device) for values in inputs]
-
-
-def _first(array: Array, read: bool) -> np.ndarray:
-    """A stand-in for an input: its first element if that is at hand or may be `read`, else 1."""
-    at_hand = array.size and (read or not compat.is_dask_array(array))
-    first = np.asarray(array[(0,) * array.ndim]) if at_hand else np.ones((), array.dtype)
-    return first[None] if array.ndim else first
+def _stand_in(array: Array, read: bool) -> np.ndarray:
+    """A few of an input's elements if they are at hand or may be `read`, and else ones."""
+    if not array.size or (compat.is_dask_array(array) and not read):
+        return np.ones((3,) if array.ndim else (), array.dtype)
+    if not array.ndim:
+        return np.asarray(array)
+    # The same places in every input, so that each row is a member of the grid.
+    rows = [tuple((length - 1) * k // 2 for length in array.shape) for k in range(3)]
+    return np.array([np.asarray(array[row]) for row in rows])

@@ -1,6 +1,7 @@
 """A sweep over chunked inputs, as one Dask task for each block of the grid."""
 
 import math
+import uuid
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -8,7 +9,6 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
-from batchquad.api.threads import Cut
 from batchquad.datasets.extras import require
 from batchquad.datasets.inputs import Grid
 from batchquad.datasets.job import Field
@@ -34,12 +34,12 @@ def run_lazily(sweep: Sweep, grid: Grid) -> dict[Field, Array]:
     for array in grid.arrays:
         own = tuple(c if sum(c) == n else (n,) for c, n in zip(chunks, array.shape, strict=False))
         operands += [_chunked(array, own), axes[: array.ndim]]
-    cut = Cut.of(largest, sweep.output_shape, cores=1)  # Dask shares out the cores.
     blocks = da.blockwise(
-        partial(sweep.run, cut=cut),
+        partial(sweep.run, largest_block=largest),
         axes,
         *operands,
-        token="integrate",
+        # No hash of f covers all that its values depend on, so no two calls share a key.
+        name=f"integrate-{uuid.uuid4().hex}",
         align_arrays=False,
         adjust_chunks=dict(zip(axes, chunks, strict=True)),
         meta=np.empty((0,) * len(axes), object),
@@ -52,7 +52,7 @@ def run_lazily(sweep: Sweep, grid: Grid) -> dict[Field, Array]:
             result_axes,
             *(blocks, axes),
             new_axes={"function": len(sweep.jobs), **outputs},
-            token=field.name,
+            name=f"{field.name}-{uuid.uuid4().hex}",
             meta=np.empty((0,) * len(result_axes), dtype),
         )
         for field, dtype in sweep.dtypes.items()

@@ -1,22 +1,14 @@
-"""A progress bar for whoever is watching, and waits that Ctrl-C can end."""
+"""A progress bar for whoever is watching."""
 
 import sys
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future, wait
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TypeVar
 
 from tqdm import tqdm
 
-T = TypeVar("T")
-Advance = Callable[[int], object]
+from batchquad.backends.threads import Advance, silent
 
 _SECONDS_BEFORE_BAR = 1.0
-_SECONDS_BETWEEN_TICKS = 0.2
-
-
-def silent(count: int) -> None:
-    """Report progress to nobody."""
 
 
 @contextmanager
@@ -41,10 +33,3 @@ def _is_watched() -> bool:
     on_terminal = sys.stderr is not None and sys.stderr.isatty()
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return on_terminal or hasattr(shell, "kernel")
-
-
-def wait_for(outcome: Future[T], advance: Advance) -> T:
-    """Wait in short spells, which keep the bar's clock running and let signals through."""
-    while wait([outcome], _SECONDS_BETWEEN_TICKS).not_done:
-        advance(0)
-    return outcome.result()

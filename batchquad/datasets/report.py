@@ -1,7 +1,7 @@
 """What a result amounts to, in words: the warning of a call and the summary of a Dataset."""
 
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,16 +21,6 @@ class Summary(str):
         return str(self)
 
 
-def fallback_notes(reasons: Iterable[str | None]) -> list[str]:
-    """A sentence for each distinct reason why bounds could not be proven."""
-    return [
-        f"The bounds rest on samples, not on proof: {reason}. "
-        'Pass check="samples" to accept that, or rewrite f.'
-        for reason in dict.fromkeys(reasons)
-        if reason is not None
-    ]
-
-
 def failure_notes(ds: xr.Dataset) -> list[str]:
     """Counts of the elements of a computed result that are not OK, and what to try."""
     notes = []
@@ -41,7 +31,7 @@ def failure_notes(ds: xr.Dataset) -> list[str]:
             counts = {status: np.count_nonzero(codes == status.value) for status in _FAILURES}
             seen |= {status for status in _FAILURES if counts[status]}
             what = "integrals" if by is None else f"derivatives by {by}"
-            notes.append(f"{failed:,} of {codes.size:,} {what} are not OK: {_tally(counts)}.")
+            notes.append(f"{failed:,} of {codes.size:,} {what} are not OK: {_counted(counts)}.")
     notes += [f"{status.name}: {status.advice}." for status in sorted(seen)]
     return [*notes, "ds.batchquad.summary() says where they lie."] if notes else []
 
@@ -92,8 +82,8 @@ def _figures(ds: xr.Dataset, by: str | None) -> dict[Hashable, xr.Variable]:
 
 def _describe(figures: Mapping[Hashable, np.ndarray], like: xr.DataArray) -> list[str]:
     lines = [
-        f"guarantee:   {_tally({g: figures[g.name] for g in reversed(Guarantee)})}",
-        f"status:      {_tally({s: figures[s.name] for s in Status})}",
+        f"guarantee:   {_counted({g: figures[g.name] for g in reversed(Guarantee)})}",
+        f"status:      {_counted({s: figures[s.name] for s in Status})}",
     ]
     if figures["worst"] >= 0:
         position = np.unravel_index(int(figures["worst position"]), like.shape)
@@ -125,5 +115,5 @@ def _show(label: Any) -> str:
     return f"{label:.6g}" if isinstance(label, float | complex | np.inexact) else str(label)
 
 
-def _tally(counts: Mapping[Any, Any]) -> str:
+def _counted(counts: Mapping[Any, Any]) -> str:
     return ", ".join(f"{int(count):,} {code.name}" for code, count in counts.items() if count)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from batchquad.api.plain import plain
 from batchquad.api.samples import check_order, enclose_samples
 from batchquad.datasets.dataset import assemble, to_variable
 from batchquad.result import Enclosure
@@ -86,7 +87,9 @@ def _abscissae(along: xr.DataArray, datetime_unit: str | None) -> tuple[np.ndarr
     if datetime_unit not in (None, *_TIME_UNITS):
         raise ValueError(f"datetime_unit must be one of {_TIME_UNITS}, not {datetime_unit!r}")
     zoned = getattr(along.dtype, "tz", None) is not None
-    values = along.to_index().tz_convert(None).to_numpy() if zoned else along.values
+    values = (
+        along.to_index().tz_convert(None).to_numpy() if zoned else np.asarray(plain(name, along))
+    )
     calendar = values.dtype == object and hasattr(values[0], "timetuple")
     if not calendar and values.dtype.kind not in "iufmM":
         raise TypeError(f"{name} must hold real numbers or times, not {values.dtype}")
@@ -117,6 +120,7 @@ def _integrate_variable(
 ) -> dict[Any, xr.Variable]:
     if not isinstance(y.dtype, np.dtype) or y.dtype.kind not in "biufc":
         raise TypeError(f"{name} must hold numbers, not {y.dtype}: convert it or leave it out")
+    y = xr.Variable(y.dims, plain(name, y))
     chunks = {d: sizes for d, sizes in y.chunksizes.items() if cumulative or d != dim}
     if len(y.chunksizes.get(dim, ())) > 1:
         # A task needs whole series, so it takes fewer of them.

@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 from array_api_compat import array_namespace, device
 
+from batchquad.result import Array
+from batchquad.rules import rule
 from batchquad.sampled.grid import Grid
 from batchquad.sampled.panels import Correction, panel_corrections
 from batchquad.sampled.sums import pad, running_sum
-from batchquad.result import Array
-from batchquad.rules import rule
 
 FEWEST_SAMPLES = 8
 """These have four fourth differences, which noise seldom leaves all of one sign."""

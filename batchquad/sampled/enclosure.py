@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 from array_api_compat import array_namespace, device
 
+from batchquad.result import Array, Enclosure, Guarantee, Status
 from batchquad.sampled.bracket import FEWEST_SAMPLES, bracket
 from batchquad.sampled.grid import Grid
 from batchquad.sampled.panels import Correction, panel_corrections
 from batchquad.sampled.sums import running_sum, sum_depth
-from batchquad.result import Array, Enclosure, Guarantee, Status
 
 
 class Plan(NamedTuple):

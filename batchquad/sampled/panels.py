@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from array_api_compat import array_namespace
 
-from batchquad.sampled.sums import pad
 from batchquad.result import Array
+from batchquad.sampled.sums import pad
 
 _MARGIN = 4
 """Missing samples put at each end, which makes an end just another gap."""

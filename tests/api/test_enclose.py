@@ -6,12 +6,14 @@ import weakref
 
 import jax
 import jax.numpy as jnp
+import mpmath
 import numpy as np
 import pytest
+from scipy import special
 
 import batchquad as bq
-from batchquad.evaluation.scheme import with_witnesses
-from batchquad.backends import chunks
+from batchquad.backends import threads
+from batchquad.rules.layout import with_witnesses
 from tests.datasets.compilations import count_compilations
 
 QUICK = {"pair": bq.same_kind(n=4), "check": "assume"}
@@ -21,13 +23,17 @@ def line(x, p):
     return p * x
 
 
+def riemann_zeta(x):
+    return jax.scipy.special.zeta(x, 1.0)
+
+
 @pytest.mark.parametrize(
     ("arguments", "options", "error", "words"),
     [
         ((3, 0, 1), {}, TypeError, "f must be a function"),
         ((line, 0, 1), {}, TypeError, "does not fit its signature"),
-        ((lambda x: math.exp(x), 0, 1), {}, TypeError, "jnp.exp for math.exp"),
-        ((lambda x: x if x > 0 else 0, 0, 1), {}, TypeError, "jnp.where"),
+        ((lambda x: math.exp(x), 0, 1), {"backend": "jax"}, TypeError, "jnp.exp for math.exp"),
+        ((lambda x: x if x > 0 else 0, 0, 1), {"backend": "jax"}, TypeError, "jnp.where"),
         ((lambda x: None, 0, 1), {}, TypeError, "f must return"),
         ((line, np.zeros(2), 1, (np.zeros(3),)), {}, ValueError, r"a \(2,\), args\[0\] \(3,\)"),
         ((line, 1j, 1, (1,)), {}, TypeError, "a must hold real numbers"),
@@ -44,8 +50,8 @@ def line(x, p):
         ((jnp.exp, 0, 1), {"dtype": "float16"}, ValueError, "float32 or float64"),
         ((jnp.exp, 0, 1), {"backend": "gpu"}, ValueError, "jax, numpy, torch"),
         ((jnp.exp, 0, 1), {"points": np.zeros(1000)}, ValueError, r"points=\[array\]"),
-        ((jax.scipy.special.gammaln, 1, 2), {"check": "proof"}, ValueError, "gammaln"),
-        ((np.exp, 0, 1), {"check": "proof"}, TypeError, "jnp.exp for np.exp"),
+        ((riemann_zeta, 2, 3), {"check": "proof"}, ValueError, "zeta"),
+        ((math.exp, 0, 1), {"check": "proof"}, ValueError, "cannot bound .* the math module"),
     ],
 )
 def test_bad_input_names_its_fix(arguments, options, error, words):
@@ -59,13 +65,19 @@ def test_errors_under_jit():
     with pytest.raises(TypeError, match="static"):
         jax.jit(lambda rtol: bq.enclose(jnp.exp, 0, 1, rtol=rtol))(1e-3)
     with pytest.raises(TypeError, match="cannot trace"):
-        jax.jit(lambda b: bq.enclose(np.exp, 0, b))(1.0)
+        jax.jit(lambda b: bq.enclose(special.zeta, 2, b))(3.0)
 
 
 def test_fallback_warns_and_proves_nothing():
-    with pytest.warns(bq.IntegrationWarning, match="gammaln"):
-        r = bq.enclose(jax.scipy.special.gammaln, np.ones(()), 2, pair=bq.same_kind(n=32))
+    with pytest.warns(bq.IntegrationWarning, match="zeta"):
+        r = bq.enclose(riemann_zeta, np.full((), 2.0), 3, pair=bq.same_kind(n=32))
     assert r.guarantee == bq.Guarantee.CONDITIONAL
+    assert r.lower <= float(mpmath.quad(mpmath.zeta, [2, 3])) <= r.upper
+
+
+def test_the_logarithm_of_gamma():
+    r = bq.enclose(jax.scipy.special.gammaln, np.ones(()), 2, pair=bq.same_kind(n=32))
+    assert r.guarantee >= bq.Guarantee.CONDITIONAL
     assert r.lower <= math.log(2 * math.pi) / 2 - 1 <= r.upper
 
 
@@ -99,7 +111,7 @@ def test_a_bare_array_of_points():
 
 
 def test_a_subnormal_limit_gets_no_bounds():
-    r = bq.enclose(line, 0, np.array([1e-310, 1.0]), (1e300,), **QUICK)
+    r = bq.enclose(line, 0, np.array([1e-310, 1.0]), (1e300,), backend="jax", **QUICK)
     assert r.guarantee.tolist() == [bq.Guarantee.ESTIMATED, bq.Guarantee.CONDITIONAL]
     assert r.upper[0] == np.inf
 
@@ -117,7 +129,11 @@ def test_new_lambdas_compile_nothing_leak_nothing_and_see_new_values():
         def f(x):
             return k * jnp.sum(table * x)
 
-        return bq.enclose(f, 0, 1, **QUICK).estimate, weakref.ref(f), weakref.ref(table)
+        return (
+            bq.enclose(f, 0, 1, backend="jax", **QUICK).estimate,
+            weakref.ref(f),
+            weakref.ref(table),
+        )
 
     integral(0.5)
     before = count_compilations()
@@ -130,9 +146,8 @@ def test_new_lambdas_compile_nothing_leak_nothing_and_see_new_values():
 
 @pytest.mark.parametrize("cores", [1, 3])
 def test_numpy_batch_is_shared_among_threads_and_keeps_its_order(cores, monkeypatch):
-    monkeypatch.setattr(chunks, "usable_cores", lambda: cores)
-    monkeypatch.setattr(chunks, "_LEAST_FOR_A_THREAD", 2)
-    monkeypatch.setattr(chunks, "_LONGEST_CHUNK", 6)
+    monkeypatch.setattr(threads, "usable_cores", lambda: cores)
+    monkeypatch.setattr(threads, "_LONGEST_CHUNK", 6)
     k, b = np.arange(1.0, 8)[:, None], np.arange(1.0, 6)
     r = bq.enclose(lambda x, k: k * x, 0, b, (k,), pair=bq.same_kind(n=4), check="assume")
     np.testing.assert_allclose(r.estimate, k * b * b / 2, rtol=1e-14)
@@ -145,5 +160,5 @@ def test_nan_at_a_node_of_no_weight_is_not_lost():
     def f(x, node):
         return jnp.where(abs(x - node) < 1e-9, jnp.nan, x)
 
-    r = bq.enclose(f, 0, 1, (np.array([node, 2.0]),), check="samples", max_evals=35)
+    r = bq.enclose(f, 0, 1, (np.array([node, 2.0]),), check="samples", max_evals=35, backend="jax")
     assert r.status.tolist() == [bq.Status.NON_FINITE, bq.Status.OK]

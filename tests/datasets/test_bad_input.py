@@ -46,8 +46,8 @@ MISTAKES = [
     ({"f": lambda x, k, /: x}, TypeError, "by name"),
     ({"f": {"one": decay, "two": pair_of_values}}, ValueError, "values of shapes"),
     ({"f": {"one": decay}, "b": along("function", B)}, ValueError, "adds the dimension"),
-    ({"f": lambda x, k: math.exp(x)}, TypeError, "jnp|jax.numpy"),
-    ({"f": lambda x, k: x if x > k else k}, TypeError, "where"),
+    ({"f": lambda x, k: math.exp(x), "backend": "jax"}, TypeError, "jnp|jax.numpy"),
+    ({"f": lambda x, k: x if x > k else k, "backend": "jax"}, TypeError, "where"),
     ({"gradient": ["q"]}, ValueError, r"gradient must be names from \['k', 'a', 'b'\]"),
     ({"gradient": True}, ValueError, "gradient must be names"),
     ({"points": "q"}, ValueError, "points names 'q'"),
@@ -57,7 +57,7 @@ MISTAKES = [
     ({"f": pair_of_values, "output_dims": 2}, TypeError, "output_dims must be a name"),
     ({"f": pair_of_values, "output_dims": "k"}, ValueError, "already in use"),
     ({"f": pair_of_values, "output_dims": {"n": K}}, ValueError, "must have 2 labels"),
-    ({"f": lambda x, k: np.exp(x), "gradient": "k"}, ValueError, "gradient needs JAX"),
+    ({"f": lambda x, k: math.exp(x), "gradient": "k"}, ValueError, "gradient needs an f that can"),
     ({"progress": "no"}, TypeError, "progress must be"),
     ({"check": "hope"}, ValueError, "check"),
     ({"b": HUGE, "params": {"k": HUGE}}, ValueError, "10,000,000,000 integrals.*chunk"),
@@ -66,7 +66,7 @@ MISTAKES = [
 
 @pytest.mark.parametrize(("change", "kind", "message"), MISTAKES, ids=[m[2] for m in MISTAKES])
 def test_mistake(change, kind, message, monkeypatch):
-    monkeypatch.setattr(job, "solve", lambda *args, **kwargs: pytest.fail("work was started"))
+    monkeypatch.setattr(job.Job, "solve", lambda *args, **kwargs: pytest.fail("work was started"))
     with pytest.raises(kind, match=message):
         integrate(**{"f": decay, "a": 0, "b": 1, "params": {"k": K}} | change)
 

@@ -21,7 +21,7 @@ RATES = along("k", np.linspace(0.5, 2, 31))
 
 
 def test_nothing_is_computed_until_asked(monkeypatch):
-    monkeypatch.setattr(job, "solve", lambda *args, **kwargs: pytest.fail("work was started"))
+    monkeypatch.setattr(job.Job, "solve", lambda *args, **kwargs: pytest.fail("work was started"))
     with dask.config.set(scheduler=lambda *args, **kwargs: pytest.fail("an input was read")):
         ds = integrate(decay, 0, B, {"k": RATES.chunk(3)})
     assert dict(ds.chunks) == {"b": (2,), "k": (3,) * 10 + (1,)}
@@ -36,14 +36,14 @@ def test_unchunked_dimensions_are_cut_to_keep_blocks_small():
 
 
 def test_each_block_is_solved_once_at_one_length(monkeypatch, tmp_path):
-    lengths, solve = [], job.solve
+    lengths, solve = [], job.Job.solve
 
-    def spy(f, a, b, args, *rest, **options):
-        lengths.append((a.shape, b.shape, args[0].shape))
-        return solve(f, a, b, args, *rest, **options)
+    def spy(self, arrays):
+        lengths.append(tuple(x.shape for x in arrays))
+        return solve(self, arrays)
 
-    monkeypatch.setattr(job, "solve", spy)
-    ds = integrate(decay, 0, B, {"k": RATES.chunk(3)}, **QUICK)
+    monkeypatch.setattr(job.Job, "solve", spy)
+    ds = integrate(decay, 0, B, {"k": RATES.chunk(3)}, backend="jax", **QUICK)
     for use in (ds.compute, ds.batchquad.summary, lambda: ds.to_zarr(tmp_path, consolidated=False)):
         lengths.clear()
         use()
@@ -104,7 +104,7 @@ def client():
 def test_workers_compile_once_and_agree_with_the_eager_result(client, tmp_path):
     before = client.run(count_compilations)
     with dask.config.set(scheduler=client):
-        lazy = integrate(decay, 0, B, {"k": RATES.chunk(3)}, **QUICK)
+        lazy = integrate(decay, 0, B, {"k": RATES.chunk(3)}, backend="jax", **QUICK)
         lazy.to_zarr(tmp_path, consolidated=False)
     compiled = [count - before[worker] for worker, count in client.run(count_compilations).items()]
     assert max(compiled) == 1

@@ -12,21 +12,22 @@ import numpy as np
 import pytest
 
 from batchquad import integrate
-from batchquad.datasets import job, progress, sweep
+from batchquad.backends import threads
+from batchquad.datasets import job, progress
 from tests.datasets.cases import QUICK, K, assert_encloses, decay, decay_integral
 from tests.datasets.compilations import count_compilations
 
 
 @pytest.fixture
 def chunks(monkeypatch):
-    """The limits and arguments of each call of `solve`."""
-    seen, solve = [], job.solve
+    """The limits and parameters of each chunk."""
+    seen, solve = [], job.Job.solve
 
-    def spy(f, a, b, args, *rest, **options):
-        seen.append((a, b, *args))
-        return solve(f, a, b, args, *rest, **options)
+    def spy(self, arrays):
+        seen.append(arrays)
+        return solve(self, arrays)
 
-    monkeypatch.setattr(job, "solve", spy)
+    monkeypatch.setattr(job.Job, "solve", spy)
     return seen
 
 
@@ -37,23 +38,19 @@ def test_copying_by_rows_agrees_with_flat_indexing():
         view = np.broadcast_to(rng.random(np.where(rng.random(len(shape)) < 0.5, shape, 1)), shape)
         start, stop = np.sort(rng.choice(view.size + 1, 2, replace=False))
         out = np.empty(stop - start)
-        sweep._copy_flat(view, start, out)
+        threads._copy_flat(view, start, out)
         np.testing.assert_array_equal(out, view.flat[start:stop])
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_grid_is_cut_into_chunks_of_one_length(monkeypatch, chunks):
-    monkeypatch.setattr("batchquad.api.threads._LONGEST_CHUNK", 6)
-    ds = integrate(decay, 0, np.linspace(1, 2, 5), {"k": np.arange(1, 8)}, **QUICK)
-    assert [[x.shape for x in chunk] for chunk in chunks] == [[(), (6,), (6,)]] * 6
-    assert_encloses(ds, decay_integral(ds.k, ds.b))
-
-
-def test_costly_integrals_go_a_few_at_a_time_under_a_bar(monkeypatch, chunks):
-    monkeypatch.setattr(sweep, "_SHORTEST_STEP", 2)
-    monkeypatch.setattr(sweep, "_EVALUATIONS_PER_PLACE", 1)
-    ds = integrate(decay, 0, [1.0, 3.0], {"k": K}, progress=True)
-    assert [(len(k), np.isfinite(k).sum()) for _, _, k in chunks] == [(6, 2)] * 3
+@pytest.mark.parametrize(("backend", "last"), [("jax", 6), ("numpy", 5)])
+def test_a_grid_is_cut_into_chunks_and_only_compiled_ones_are_padded(
+    backend, last, monkeypatch, chunks
+):
+    monkeypatch.setattr(threads, "_LONGEST_CHUNK", 6)
+    ds = integrate(decay, 0, np.linspace(1, 2, 5), {"k": np.arange(1, 8)}, backend=backend, **QUICK)
+    shapes = sorted([x.shape for x in chunk] for chunk in chunks)
+    assert shapes == [[(), (last,), (last,)]] + [[(), (6,), (6,)]] * 5
     assert_encloses(ds, decay_integral(ds.k, ds.b))
 
 
@@ -61,7 +58,8 @@ def test_new_values_and_new_lambdas_neither_compile_nor_stay_alive():
     def call(scale):
         f = lambda x, k: decay(x, k) * 7  # noqa: E731
         assert_encloses(
-            integrate(f, 0, 1, {"k": K * scale}, **QUICK), 7 * decay_integral(K * scale)
+            integrate(f, 0, 1, {"k": K * scale}, backend="jax", **QUICK),
+            7 * decay_integral(K * scale),
         )
         return weakref.ref(f)
 
@@ -75,7 +73,7 @@ def test_new_values_and_new_lambdas_neither_compile_nor_stay_alive():
 
 
 def test_the_grid_of_parameters_is_never_held(monkeypatch):
-    monkeypatch.setattr("batchquad.api.threads._LONGEST_CHUNK", 20_000)
+    monkeypatch.setattr(threads, "_LONGEST_CHUNK", 1000)
     values = np.linspace(1, 2, 1000)
     integrate(decay, 0, values[:20], {"k": values}, **QUICK)
     tracemalloc.start()
@@ -110,6 +108,7 @@ def test_ctrl_c_does_not_wait_for_the_chunk(monkeypatch, request):
     # A process started in the background inherits an ignored SIGINT.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
+    monkeypatch.setattr(threads, "_SECONDS_TO_STOP", 0)
     release, finished = threading.Event(), threading.Event()
 
     def deaf_solve(*args, **options):
@@ -120,14 +119,14 @@ def test_ctrl_c_does_not_wait_for_the_chunk(monkeypatch, request):
         finally:
             finished.set()
 
-    monkeypatch.setattr(job, "solve", deaf_solve)
+    monkeypatch.setattr(job.Job, "solve", deaf_solve)
     with pytest.raises(KeyboardInterrupt):
-        integrate(decay, 0, 1, {"k": K}, **QUICK)
+        integrate(decay, 0, 1, {"k": K}, backend="jax", **QUICK)
     assert not finished.is_set()
     release.set()
 
 
 def test_an_error_in_a_chunk_reaches_the_caller(monkeypatch):
-    monkeypatch.setattr(job, "solve", lambda *args, **options: 1 / 0)
+    monkeypatch.setattr(job.Job, "solve", lambda *args, **options: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         integrate(decay, 0, 1, {"k": K}, **QUICK)

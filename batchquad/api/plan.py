@@ -1,0 +1,251 @@
+"""Chooses, once for a call, how f is read, what backs the bounds and which library computes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any, TypeAlias
+
+import array_api_compat as compat
+import jax
+import numpy as np
+
+from batchquad.api.called import CalledPlan
+from batchquad.api.checks import check_function
+from batchquad.api.plain import with_plain_value
+from batchquad.api.probes import own_value, probes_of
+from batchquad.api.reading import (
+    Disagreement,
+    InJax,
+    InNumPy,
+    NestedObstacle,
+    read_with_jax,
+    read_with_numpy,
+    tracing_with,
+)
+from batchquad.api.traced import Precision, TracedPlan
+from batchquad.backends import eager
+from batchquad.backends.calling.advice import against_branches, against_numbers
+from batchquad.backends.calling.nested import setting
+from batchquad.backends.engines import JaxEngine, NumPyEngine
+from batchquad.backends.inputs import Inputs, kind_of, working_dtype
+from batchquad.backends.integral import Integral, settled
+from batchquad.backends.options import Options, enclosing_rtol, method_of
+from batchquad.backends.task import is_on_cpu, platform_of
+from batchquad.kernel.check import failure
+from batchquad.kernel.functions import ALIASES
+from batchquad.tracing.from_jax.jaxpr import Tracer, is_tracing
+from batchquad.tracing.graph import Obstacle
+
+Plan: TypeAlias = TracedPlan | CalledPlan
+
+
+class _UntraceableError(Exception):
+    """Neither tracer can read f, though it may well run on numbers."""
+
+    def __init__(self, in_numpy: Exception, in_jax: Exception | None) -> None:
+        self.in_numpy, self.in_jax = in_numpy, in_jax
+
+    @property
+    def obstacle(self) -> str:
+        if isinstance(self.in_numpy, Obstacle):
+            return str(self.in_numpy)
+        if isinstance(self.in_jax, jax.errors.TracerBoolConversionError):
+            return "a Python if"
+        return f"something that cannot be traced ({type(self.in_jax).__name__})"
+
+    def for_jax(self) -> Exception:
+        """Returns the error for a call that only JAX could compute."""
+        error = self.in_jax
+        if isinstance(error, jax.errors.TracerBoolConversionError):
+            return TypeError(against_branches("jnp"))
+        numbers = jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError
+        if isinstance(error, numbers):
+            return TypeError(against_numbers("jnp"))
+        if error is None or isinstance(error, jax.errors.TracerArrayConversionError):
+            return TypeError(
+                f"f uses {self.obstacle}, which JAX cannot trace. Use jax.numpy, jax.scipy or "
+                "bq.special. Outside jit, vmap and grad, check='samples' with no backend takes f "
+                "as it is."
+            )
+        return error
+
+
+def plan(
+    f: Callable[..., Any], inputs: Inputs, options: Options, gradient: Sequence[int | str] = ()
+) -> Plan:
+    """Returns how to integrate f. It checks f, and computes no integral.
+
+    `gradient` holds "a", "b" or places in `args`.
+    """
+    if tracing_with.get() == "numpy":
+        raise NestedObstacle("a nested integral")
+    check_function(f, len(inputs.args))
+    if any(kind_of(inputs.args[by]) == "c" for by in gradient if isinstance(by, int)):
+        raise ValueError("gradient names a complex parameter. Sweep its two parts instead.")
+    foreign = not all(compat.is_jax_array(x) or compat.is_numpy_array(x) for x in inputs.arrays)
+    if options.backend == "torch" or (foreign and options.backend is None):
+        if gradient:
+            raise ValueError(
+                "gradient needs NumPy or JAX arrays. In PyTorch, use autograd on bq.enclose."
+            )
+        return CalledPlan(f, inputs, options, None)
+    f, transformed = with_plain_value(f), any(isinstance(x, Tracer) for x in inputs.arrays)
+    if (eager.is_nested() and options.backend != "jax") or (
+        transformed and options.backend == "numpy"
+    ):
+        return CalledPlan(f, inputs, options, None)
+    try:
+        return _Reader(f, inputs, options, gradient).plan()
+    except _UntraceableError as error:
+        untraceable = error
+    inside_jax = transformed or is_tracing() or tracing_with.get() == "jax"
+    if options.backend == "jax" or (inside_jax and options.backend is None):
+        raise untraceable.for_jax() from untraceable.in_jax
+    called = CalledPlan(f, inputs, _on_samples(options), _uses(untraceable.obstacle))
+    settled(options, untraceable.obstacle)  # Only now, so that a mistake in f has had its say.
+    if gradient:
+        raise ValueError(
+            f"gradient needs an f that can be traced, and f uses {untraceable.obstacle}. Write "
+            "that part with numpy, jax.numpy or bq.special."
+        )
+    return called
+
+
+def _uses(obstacle: str) -> str:
+    return f"f uses {obstacle}, which cannot be bounded"
+
+
+def _on_samples(options: Options) -> Options:
+    return replace(options, check="samples") if options.check == "proof" else options
+
+
+class _Reader:
+    """Traces f with as little as the call needs: NumPy's tracer is the quicker.
+
+    The kind of f also decides the results' type. With plain numbers for inputs, an f that JAX can
+    trace gives JAX's arrays in JAX's default dtype, and any other gives NumPy's in float64.
+    """
+
+    def __init__(
+        self, f: Callable[..., Any], inputs: Inputs, options: Options, gradient: Sequence[int | str]
+    ) -> None:
+        self.f, self.inputs, self.options, self.gradient = f, inputs, options, gradient
+        self.concrete = options.backend == "numpy" or not is_tracing()
+        self.concrete &= not any(isinstance(x, Tracer) for x in inputs.arrays)
+        only_numpy = bool(inputs.arrays) and all(map(compat.is_numpy_array, inputs.arrays))
+        self.as_numpy = options.backend == "numpy" or (only_numpy and options.backend is None)
+        self.precision = self._precision(only_numpy or options.backend == "numpy")
+
+    def _precision(self, in_numpy: bool) -> Precision:
+        """Concrete inputs are computed in their own dtype, whatever JAX's global setting is."""
+        default, asked = jax.dtypes.canonicalize_dtype(np.float64).name, self.options.dtype
+        if self.concrete:
+            dtype = asked or working_dtype(self.inputs, "float64" if in_numpy else default)
+            return Precision(dtype, dtype == "float64")
+        if asked == "float64" and default != "float64":
+            raise ValueError(
+                "dtype='float64' under jit, vmap or grad needs JAX's 64-bit mode. Put "
+                "`with jax.enable_x64(True):` around the outermost transformation."
+            )
+        dtype = asked or min(working_dtype(self.inputs, default), default)
+        return Precision(dtype, default == "float64")
+
+    def _types(self) -> list[np.dtype]:
+        """The dtypes of x and of each argument."""
+        args = enumerate(self.inputs.args)
+        types = [self.precision.type_of(value, place in self.gradient) for place, value in args]
+        return [np.dtype(self.precision.dtype), *types]
+
+    def _read(self, read: Callable[..., Any], *rest: Any) -> Any:
+        rtol = self.options.goal(self.precision.dtype).rtol
+        with jax.enable_x64(self.precision.x64), setting(enclosing_rtol, rtol):
+            return read(self.f, self._types(), *rest)
+
+    def _on_host(self, consts: Sequence[Any]) -> bool:
+        backend, arrays = self.options.backend, [*self.inputs.arrays, *consts]
+        at_hand = backend == "numpy" or (backend is None and all(map(is_on_cpu, arrays)))
+        return self.concrete and at_hand
+
+    def plan(self) -> TracedPlan:
+        with_jax = cache(lambda: self._read(read_with_jax))
+        undecided = self.concrete and self.options.backend is None and not self.as_numpy
+        if undecided and isinstance(with_jax(), Exception):
+            self.precision = self._precision(in_numpy=True)
+            self.as_numpy = not any(map(compat.is_jax_array, self.inputs.arrays))
+        probes = probes_of(self.inputs)
+        in_numpy = self._read(read_with_numpy, probes)
+        if isinstance(in_numpy, InNumPy) and self._on_host(()) and not self.gradient:
+            return self._planned(in_numpy.program, in_numpy, None, [])
+        if isinstance(in_numpy, Disagreement) and self._on_host(()):
+            raise _UntraceableError(in_numpy, None)
+        in_jax = with_jax()
+        if isinstance(in_jax, InJax):
+            if isinstance(in_numpy, Obstacle) and not isinstance(in_numpy, NestedObstacle):
+                own_value(self.f, probes[0])  # JAX drops the unit of a factor, but this refuses it.
+            return self._from_jax(in_jax)
+        # An outer integral that JAX is tracing for plain inputs is better off in NumPy.
+        if isinstance(in_numpy, Exception) or tracing_with.get() == "jax":
+            unread = in_numpy if isinstance(in_numpy, Exception) else Obstacle("a nested integral")
+            raise _UntraceableError(unread, in_jax)
+        try:
+            with jax.enable_x64(self.precision.x64):
+                traced, consts = in_numpy.in_jax(self._types())
+        except Obstacle as obstacle:
+            raise _UntraceableError(obstacle, in_jax) from None
+        return self._planned(traced, in_numpy, None, consts)
+
+    def _from_jax(self, found: InJax) -> TracedPlan:
+        if self.concrete and any(isinstance(x, Tracer) for x in found.consts):
+            if self.options.backend == "numpy":
+                raise TypeError(
+                    "Under jit, vmap or grad only JAX can compute. Leave backend unset."
+                )
+            self.concrete = False
+            self.precision = self._precision(in_numpy=False)
+            return self.plan()
+        lowered = found.traced.lowered(ALIASES)
+        if lowered.program is None and self.options.backend == "numpy":
+            raise _UntraceableError(Obstacle(lowered.obstacle), None)
+        return self._planned(found.traced, lowered, lowered.obstacle, found.consts)
+
+    def _planned(
+        self, traced: Any, lowered: Any, obstacle: str | None, consts: Sequence[Any]
+    ) -> TracedPlan:
+        inputs, dtype = self.inputs, self.precision.dtype
+        on_host = lowered.program is not None and self._on_host(consts)
+        options = settled(self.options, obstacle)
+        why = _uses(obstacle) if obstacle and self.options.check == "auto" else None
+        if options.check == "proof":
+            why = self._doubt(on_host, consts)
+            if why and self.options.check == "proof":
+                raise ValueError(f"check='proof' cannot be met, because {why}.")
+            options = _on_samples(options) if why else options
+        value = np.result_type(dtype, np.complex64 if traced.is_complex else np.float32)
+        backend = "numpy" if on_host else "jax"
+        points = len(inputs.points)
+        method = method_of(options, options.check, backend, why, traced.shape, value, points)
+        # A copy, since the result may be computed after the user has written to an array.
+        consts = [np.array(x) if isinstance(x, np.ndarray) else x for x in consts]
+        return TracedPlan(
+            Integral(traced, lowered, options),
+            consts,
+            options if why and not obstacle else self.options,
+            options.goal(dtype),
+            self.precision,
+            self._types()[1:],
+            method,
+            self.concrete,
+            self.as_numpy and self.concrete,
+        )
+
+    def _doubt(self, on_host: bool, consts: Sequence[Any]) -> str | None:
+        """Why a proof could not be believed, though f has a program."""
+        dtype = np.dtype(self.precision.dtype)
+        if name := self.inputs.rounded.get(dtype.name):
+            return f"{name} holds a whole number that {dtype} rounds; write it as a float"
+        if on_host:
+            return failure(NumPyEngine(dtype))
+        if not self.concrete:
+            return None  # The device is checked when it is known.
+        with jax.enable_x64(self.precision.x64):
+            return failure(JaxEngine(dtype, platform_of([*self.inputs.arrays, *consts])))

@@ -1,0 +1,136 @@
+"""Reading f with either tracer, and checking that what was read is what f computes."""
+
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from batchquad.api.probes import Probe, own_value
+from batchquad.backends.calling.nested import setting
+from batchquad.backends.engines import JaxEngine, NumPyEngine
+from batchquad.kernel.evaluate import evaluate
+from batchquad.kernel.functions import ALIASES
+from batchquad.result import Array
+from batchquad.tracing import from_numpy, graph
+from batchquad.tracing.from_jax.jaxpr import is_tracing
+from batchquad.tracing.from_jax.traced import Traced, trace
+from batchquad.tracing.graph import Obstacle, Program
+
+tracing_with: ContextVar[str | None] = ContextVar("tracing_with", default=None)
+"""The tracer that is running f, for an integral inside f to see: "numpy" or "jax".
+
+It is not "jax" under the user's own transformation, where nothing but JAX could compute."""
+
+
+class NestedObstacle(Obstacle):
+    """f holds an integral of its own."""
+
+
+class Disagreement(Obstacle):
+    """f computes something else on numbers than on the tracer's symbols."""
+
+
+class _Transparent(JaxEngine):
+    """Puts no barriers between operations, so that the trace can be read and differentiated."""
+
+    def keep(self, values: Any) -> Any:
+        return values
+
+
+class InJax(NamedTuple):
+    traced: Traced
+    consts: list[Array]
+    """What f closes over. They follow its arguments among the operands."""
+
+
+@dataclass(frozen=True)
+class InNumPy:
+    """What NumPy's tracer read, in the form that an `Integral` takes."""
+
+    traced: from_numpy.NumPyTraced
+
+    @property
+    def program(self) -> Program:
+        return self.traced.program
+
+    def operands(
+        self, values: Sequence[Array], swept: Sequence[bool], xp: Any
+    ) -> tuple[list, list]:
+        """Returns the program's operands, and which are swept. Whole numbers stay exact."""
+        args, operands = values[: len(self.traced.arg_dtypes)], []
+        for value in args:
+            operands += [xp.real(value), xp.imag(value)] if value.dtype.kind == "c" else [value]
+        operands = [x.astype(self.traced.dtype) if x.dtype == bool else x for x in operands]
+        if self.traced.hoisted:
+            operands += self.traced.operands(args)[len(operands) :]
+        return operands, [bool(x.ndim) for x in operands]
+
+    def values(self, engine: Any, x: Array, args: Sequence[Array]) -> Array:
+        """Returns f at `x`, which is 0-d or a batch. The batch's axis comes last."""
+        operands, _ = self.operands(args, (), engine.xp)
+        leaves = {graph.operand(k): value.astype(x.dtype) for k, value in enumerate(operands)}
+        (value,) = evaluate(engine, [self.program.output], {graph.variable(): x, **leaves}, x.ndim)
+        value = engine.xp.broadcast_to(value, (*self.program.output.shape, *x.shape))
+        return value[0] + 1j * value[1] if self.program.is_complex else value
+
+    def in_jax(self, types: Sequence[np.dtype]) -> InJax:
+        """Returns the program as a function that JAX has traced, so can differentiate."""
+        if self.traced.hoisted:
+            raise Obstacle(self.traced.as_computed[0])
+        engine = _Transparent(self.traced.dtype)
+        found = read_with_jax(lambda x, *args: self.values(engine, jnp.asarray(x), args), types)
+        if isinstance(found, Exception):
+            raise found
+        return found
+
+
+def read_with_jax(f: Callable[..., Any], types: Sequence[np.dtype]) -> InJax | Exception:
+    """Returns f traced on scalars of these dtypes, or else the error that it raised."""
+    failures: list[Exception] = []
+    tracer = tracing_with.get() if is_tracing() else "jax"
+
+    def guarded(*inputs: Array) -> Any:
+        # An error that passes through JAX costs milliseconds of traceback filtering.
+        try:
+            with setting(tracing_with, tracer):
+                return f(*inputs)
+        except Exception as error:
+            failures.append(error)
+            return 0.0
+
+    x, *args = (jax.ShapeDtypeStruct((), dtype) for dtype in types)
+    try:
+        found = InJax(*trace(guarded, x, args))
+    except TypeError as error:  # The value of f is of no use to JAX.
+        return error
+    return failures[0] if failures else found
+
+
+def read_with_numpy(
+    f: Callable[..., Any], types: Sequence[np.dtype], probes: Sequence[Probe]
+) -> InNumPy | Exception:
+    """Returns f traced on scalars of these dtypes, or else the error that stopped the trace."""
+    try:
+        with setting(tracing_with, "numpy"):
+            found = InNumPy(from_numpy.trace(f, 1, types[1:], types[0], ALIASES))
+    except Exception as error:
+        return error
+    if _agrees(f, found, types, probes):
+        return found
+    return Disagreement("something that gives other values when it is traced")
+
+
+def _agrees(
+    f: Callable[..., Any], found: InNumPy, types: Sequence[np.dtype], probes: Sequence[Probe]
+) -> bool:
+    """Whether the program gives f's own values. Both are computed in double precision."""
+    xs = np.array([probe.x for probe in probes], np.float64)
+    args = [np.array(column) for column in zip(*(probe.args for probe in probes), strict=True)]
+    with np.errstate(all="ignore"):
+        values = np.moveaxis(found.values(NumPyEngine(np.dtype(np.float64)), xs, args), -1, 0)
+    pairs = zip((own_value(f, probe) for probe in probes), values, strict=True)
+    return all(own is None or from_numpy.agrees(own, v, v, types[0]) for own, v in pairs)

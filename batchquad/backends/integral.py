@@ -1,0 +1,77 @@
+"""A batch of integrals of one traced integrand: proven if it has a program, else from samples."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from batchquad.adaptive.prove import Problem, prove
+from batchquad.backends import jax_samples, programs
+from batchquad.backends.engines import NumPyEngine
+from batchquad.backends.inputs import Batch
+from batchquad.backends.options import Options
+from batchquad.kernel.functions import ALIASES
+from batchquad.result import Enclosure, SameKindSums
+from batchquad.tracing.from_jax.traced import Traced
+
+
+@dataclass(frozen=True, eq=False)
+class Integral:
+    traced: Any
+    """f as JAX traced it. Where JAX has no part in a call, its program: only shapes are read."""
+    lowered: Any
+    """f's `program`, which may be None, and how to make that program's `operands`."""
+    options: Options
+    """Their `check` is no longer "auto"."""
+
+    @property
+    def check(self) -> str:
+        return self.options.check
+
+    @property
+    def on_host(self) -> bool:
+        """Whether NumPy can compute it, with nothing compiled."""
+        return self.lowered.program is not None
+
+    @cached_property
+    def key(self) -> Hashable:
+        """Equal for integrals that compile to the same code."""
+        options = self.options
+        method = options.check, options.pair, options.is_once, options.max_evals
+        return self.traced.key, self.lowered.program, *method
+
+    def compute(self, engine: Any, batch: Batch) -> tuple[Enclosure, SameKindSums | None]:
+        """Returns fields of shape [batch, *value], and the sums of a same-kind pair applied once."""
+        options, program = self.options, self.lowered.program
+        if self.check != "proof" and not isinstance(engine, NumPyEngine):
+            return jax_samples.estimate(self.traced, options, *batch, engine.platform)
+        operands, swept = self.lowered.operands(batch.operands, batch.swept, engine.xp)
+        batch = batch._replace(operands=operands, swept=swept)
+        if self.check != "proof":
+            return programs.estimate(program, options, *batch)
+        problem = Problem(program, *batch, pair=options.pair)
+        if options.is_once:
+            from batchquad.adaptive.once import prove_once
+
+            return prove_once(engine, problem)
+        return prove(engine, problem), None
+
+
+def settled(options: Options, obstacle: str | None) -> Options:
+    """Returns the options with "auto" decided, given what in f, if anything, stops a proof."""
+    if options.check == "proof" and obstacle is not None:
+        raise ValueError(
+            f"check='proof' cannot bound {obstacle}, which f uses. Write that part with other "
+            f"functions of numpy or jax.numpy, or use check='samples'."
+        )
+    if options.check != "auto":
+        return options
+    return replace(options, check="proof" if obstacle is None else "samples")
+
+
+def integral_of(traced: Traced, options: Options, dtype: str, points: int) -> Integral:
+    """Returns the work of integrating what JAX traced."""
+    lowered = traced.lowered(ALIASES)
+    options = settled(options, lowered.obstacle)
+    options.scheme(options.check, dtype, points)  # Refuses a budget that is too small.
+    return Integral(traced, lowered, options)
