@@ -8,10 +8,12 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
+from batchquad.api.hosts import tracing_with
 from batchquad.api.plain import plain
 from batchquad.api.wholes import find_rounded
 from batchquad.backends.inputs import Inputs, kind_of
 from batchquad.backends.options import MAX_INTEGRALS, MAX_POINTS
+from batchquad.tracing.graph import Obstacle
 
 
 def check_function(f: Any, count: int) -> None:
@@ -75,6 +77,8 @@ def _check_count(count: int) -> None:
 
 def check_inputs(a: Any, b: Any, args: Sequence[Any], points: Sequence[Any]) -> Inputs:
     """Returns the inputs as plain numbers and arrays that broadcast together."""
+    if tracing_with.get() == "numpy":
+        raise Obstacle("a nested integral")
     _check_count(len(points))
     named = [("a", a, "iuf"), ("b", b, "iuf")]
     named += [(f"points[{index}]", value, "iuf") for index, value in enumerate(points)]

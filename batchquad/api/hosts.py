@@ -1,13 +1,19 @@
-"""Being called from other people's code: keeping out of its compiler, and warning at its line."""
+"""Being called from other people's code: from a compiler, or from an f that is being traced."""
 
 import functools
 import sys
 import warnings
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import ParamSpec, TypeVar
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+tracing_with: ContextVar[str | None] = ContextVar("tracing_with", default=None)
+"""The tracer that is running f, for an integral inside f to see: "numpy" or "jax".
+
+It is not "jax" under the user's own transformation, where nothing but JAX could compute."""
 
 
 def outside_torch_compile(function: Callable[P, T]) -> Callable[P, T]:

@@ -4,7 +4,7 @@
 """
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import array_api_compat as compat
@@ -55,6 +55,17 @@ def with_plain_value(f: Callable[..., Any]) -> Callable[..., Any]:
     return checked
 
 
+def own_arithmetic(base: type = np.ndarray) -> Iterator[type]:
+    """Yields the subclasses of NumPy's array, among those imported, that compute differently."""
+    for kind in base.__subclasses__():
+        yield from filter(_has_own_arithmetic, [kind])
+        yield from own_arithmetic(kind)
+
+
+def _has_own_arithmetic(kind: type) -> bool:
+    return any(getattr(kind, name) is not getattr(np.ndarray, name) for name in _ARITHMETIC)
+
+
 def _chunk(chunk: Any, name: str) -> np.ndarray:
     return plain(name, chunk)
 
@@ -94,9 +105,9 @@ def _without_subclass(name: str, array: Any, masks: bool) -> np.ndarray:
             raise NotPlainError(f"{name} is a masked array. Pass {name}.filled(np.nan).")
         return np.where(array.mask, np.nan, data) if np.any(array.mask) else data
     kind = type(array)
-    own = [m for m in _ARITHMETIC if getattr(kind, m) is not getattr(np.ndarray, m)]
     # A quantity that has come this far is dimensionless, and a matrix differs only as a whole.
-    if own and not (hasattr(array, "unit") or hasattr(array, "units") or kind is np.matrix):
+    is_known = hasattr(array, "unit") or hasattr(array, "units") or kind is np.matrix
+    if _has_own_arithmetic(kind) and not is_known:
         raise NotPlainError(
             f"{name} is a {kind.__name__}, whose own arithmetic batchquad would not follow. "
             f"If its numbers are all that matters, convert it with np.asarray."

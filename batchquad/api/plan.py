@@ -11,16 +11,15 @@ import numpy as np
 
 from batchquad.api.called import CalledPlan
 from batchquad.api.checks import check_function
+from batchquad.api.hosts import tracing_with
 from batchquad.api.plain import with_plain_value
-from batchquad.api.probes import own_value, probes_of
+from batchquad.api.probes import probes_of
 from batchquad.api.reading import (
-    Disagreement,
     InJax,
     InNumPy,
-    NestedObstacle,
+    Misreading,
     read_with_jax,
     read_with_numpy,
-    tracing_with,
 )
 from batchquad.api.traced import Precision, TracedPlan
 from batchquad.backends import eager
@@ -34,7 +33,7 @@ from batchquad.backends.task import is_on_cpu, platform_of
 from batchquad.kernel.check import failure
 from batchquad.kernel.functions import ALIASES
 from batchquad.tracing.from_jax.jaxpr import Tracer, is_tracing
-from batchquad.tracing.graph import Obstacle
+from batchquad.tracing.graph import Obstacle, Program
 
 Plan: TypeAlias = TracedPlan | CalledPlan
 
@@ -77,8 +76,6 @@ def plan(
 
     `gradient` holds "a", "b" or places in `args`.
     """
-    if tracing_with.get() == "numpy":
-        raise NestedObstacle("a nested integral")
     check_function(f, len(inputs.args))
     if any(kind_of(inputs.args[by]) == "c" for by in gradient if isinstance(by, int)):
         raise ValueError("gradient names a complex parameter. Sweep its two parts instead.")
@@ -172,16 +169,13 @@ class _Reader:
         if undecided and isinstance(with_jax(), Exception):
             self.precision = self._precision(in_numpy=True)
             self.as_numpy = not any(map(compat.is_jax_array, self.inputs.arrays))
-        probes = probes_of(self.inputs)
-        in_numpy = self._read(read_with_numpy, probes)
+        in_numpy = self._read(read_with_numpy, probes_of(self.inputs))
         if isinstance(in_numpy, InNumPy) and self._on_host(()) and not self.gradient:
             return self._planned(in_numpy.program, in_numpy, None, [])
-        if isinstance(in_numpy, Disagreement) and self._on_host(()):
+        if isinstance(in_numpy, Misreading):
             raise _UntraceableError(in_numpy, None)
         in_jax = with_jax()
         if isinstance(in_jax, InJax):
-            if isinstance(in_numpy, Obstacle) and not isinstance(in_numpy, NestedObstacle):
-                own_value(self.f, probes[0])  # JAX drops the unit of a factor, but this refuses it.
             return self._from_jax(in_jax)
         # An outer integral that JAX is tracing for plain inputs is better off in NumPy.
         if isinstance(in_numpy, Exception) or tracing_with.get() == "jax":
@@ -216,7 +210,7 @@ class _Reader:
         options = settled(self.options, obstacle)
         why = _uses(obstacle) if obstacle and self.options.check == "auto" else None
         if options.check == "proof":
-            why = self._doubt(on_host, consts)
+            why = self._doubt(lowered.program, on_host, consts)
             if why and self.options.check == "proof":
                 raise ValueError(f"check='proof' cannot be met, because {why}.")
             options = _on_samples(options) if why else options
@@ -238,14 +232,14 @@ class _Reader:
             self.as_numpy and self.concrete,
         )
 
-    def _doubt(self, on_host: bool, consts: Sequence[Any]) -> str | None:
+    def _doubt(self, program: Program, on_host: bool, consts: Sequence[Any]) -> str | None:
         """Why a proof could not be believed, though f has a program."""
         dtype = np.dtype(self.precision.dtype)
         if name := self.inputs.rounded.get(dtype.name):
             return f"{name} holds a whole number that {dtype} rounds; write it as a float"
         if on_host:
-            return failure(NumPyEngine(dtype))
+            return failure(NumPyEngine(dtype), program)
         if not self.concrete:
             return None  # The device is checked when it is known.
         with jax.enable_x64(self.precision.x64):
-            return failure(JaxEngine(dtype, platform_of([*self.inputs.arrays, *consts])))
+            return failure(JaxEngine(dtype, platform_of([*self.inputs.arrays, *consts])), program)

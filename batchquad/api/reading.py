@@ -1,7 +1,6 @@
 """Reading f with either tracer, and checking that what was read is what f computes."""
 
 from collections.abc import Callable, Sequence
-from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from batchquad.api.hosts import tracing_with
+from batchquad.api.plain import own_arithmetic
 from batchquad.api.probes import Probe, own_value
 from batchquad.backends.calling.nested import setting
 from batchquad.backends.engines import JaxEngine, NumPyEngine
@@ -20,18 +21,9 @@ from batchquad.tracing.from_jax.jaxpr import is_tracing
 from batchquad.tracing.from_jax.traced import Traced, trace
 from batchquad.tracing.graph import Obstacle, Program
 
-tracing_with: ContextVar[str | None] = ContextVar("tracing_with", default=None)
-"""The tracer that is running f, for an integral inside f to see: "numpy" or "jax".
 
-It is not "jax" under the user's own transformation, where nothing but JAX could compute."""
-
-
-class NestedObstacle(Obstacle):
-    """f holds an integral of its own."""
-
-
-class Disagreement(Obstacle):
-    """f computes something else on numbers than on the tracer's symbols."""
+class Misreading(Obstacle):
+    """What a tracer reads is not what f computes on numbers."""
 
 
 class _Transparent(JaxEngine):
@@ -118,10 +110,12 @@ def read_with_numpy(
         with setting(tracing_with, "numpy"):
             found = InNumPy(from_numpy.trace(f, 1, types[1:], types[0], ALIASES))
     except Exception as error:
-        return error
+        # JAX would take such an array for a plain one, and drop its unit or its mask.
+        met = {f"a {kind.__module__}.{kind.__name__}" for kind in own_arithmetic()}
+        return Misreading(str(error)) if str(error) in met else error
     if _agrees(f, found, types, probes):
         return found
-    return Disagreement("something that gives other values when it is traced")
+    return Misreading("something that gives other values when it is traced")
 
 
 def _agrees(

@@ -4,6 +4,8 @@ A traced f is read with whole numbers as reals. An f that is called gets them as
 needs integers, as for an index or a count.
 """
 
+import contextlib
+import itertools
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -12,6 +14,7 @@ import array_api_compat as compat
 import jax
 import numpy as np
 
+from batchquad.api.plain import plain
 from batchquad.backends.inputs import Inputs, kind_of
 from batchquad.result import Array
 from batchquad.tracing.from_jax.jaxpr import Tracer
@@ -19,6 +22,7 @@ from batchquad.tracing.from_jax.jaxpr import Tracer
 T = TypeVar("T")
 
 _BITS = {"float32": 32, "float64": 64}
+_MOST_TRIES = 64
 _SMALLEST_ROUNDED = 2**24 + 1
 
 
@@ -44,7 +48,7 @@ def find_rounded(
     """
     found = {}
     for index, (name, value) in enumerate([*limits, *args]):
-        wholes, stay_whole = _large_wholes(value)
+        wholes, stay_whole = _large_wholes(name, value)
         for dtype, bits in _BITS.items() if wholes.size else ():
             kept = 2 ** (bits - 1) if stay_whole and index >= len(limits) else 0
             beyond = wholes[(wholes >= kept) | (wholes < -kept)]
@@ -58,14 +62,14 @@ def find_rounded(
     return found
 
 
-def _large_wholes(value: Any) -> tuple[np.ndarray, bool]:
+def _large_wholes(name: str, value: Any) -> tuple[np.ndarray, bool]:
     """The whole numbers at hand that some float might round, and whether they stay integers."""
     small = isinstance(value, float) or (isinstance(value, int) and abs(value) < _SMALLEST_ROUNDED)
     data = value.data if hasattr(value, "dims") else value
     foreign = compat.is_array_api_obj(data) and not isinstance(data, np.ndarray | np.generic)
     if small or (foreign and (isinstance(data, Tracer) or not _is_jax_whole(data))):
         return np.empty(0), True
-    array = np.asarray(data)
+    array = np.asarray(data := plain(name, data))
     if array.dtype.kind in "iu":
         return array[(array >= _SMALLEST_ROUNDED) | (array <= -_SMALLEST_ROUNDED)], True
     if array.dtype == object or isinstance(data, list | tuple):
@@ -105,7 +109,10 @@ def _as_integers(value: Any) -> Any:
 def with_fewest_integers(
     attempt: Callable[[Inputs], T], inputs: Inputs, dtype: str, floats_first: bool = True
 ) -> tuple[T, Inputs]:
-    """Returns what `attempt` gives with as many whole arguments as floats as it takes, and those."""
+    """Returns what `attempt` gives with as many whole arguments as floats as it accepts.
+
+    The inputs that it was given come second.
+    """
     places = [place for place, value in enumerate(inputs.args) if is_whole(value)]
     # One that a float would round stays whole, so that its remainders are right.
     exact = [p for p in places if dtype not in find_rounded([("", inputs.args[p])], [])]
@@ -118,17 +125,8 @@ def with_fewest_integers(
         changed = inputs._replace(args=tuple(args))
         return attempt(changed), changed
 
-    if not exact or not floats_first:
-        return tried([])
-    try:
-        return tried(exact)
-    except Exception:  # If the mistake is not about floats, f makes it again.
-        pass
-    best, floats = tried([]), list[int]()
-    for place in exact if len(exact) > 1 else ():
-        try:
-            best = tried([*floats, place])
-        except Exception:
-            continue
-        floats.append(place)
-    return best
+    choices = (itertools.combinations(exact, count) for count in range(len(exact), 0, -1))
+    for floats in itertools.islice(itertools.chain(*choices), _MOST_TRIES * floats_first):
+        with contextlib.suppress(Exception):  # If the mistake is not about floats, f repeats it.
+            return tried(floats)
+    return tried([])

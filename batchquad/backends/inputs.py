@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import array_api_compat as compat
+import jax.numpy as jnp
 import numpy as np
 
 from batchquad.result import Array, Goal
@@ -46,6 +47,10 @@ def kind_of(value: Any) -> str:
         return np.asarray(value).dtype.kind
     if compat.is_numpy_array(value):
         return value.dtype.kind
+    if compat.is_jax_array(value):  # Asking for its namespace would compile.
+        return (
+            "f" if jnp.issubdtype(value.dtype, jnp.floating) else getattr(value.dtype, "kind", "O")
+        )
     xp = compat.array_namespace(value)
     kinds = {"b": "bool", "i": "integral", "f": "real floating", "c": "complex floating"}
     return next((letter for letter, kind in kinds.items() if xp.isdtype(value.dtype, kind)), "O")
@@ -55,5 +60,6 @@ def working_dtype(inputs: Inputs, default: str) -> str:
     """The widest float among the arrays, but at least float32."""
     floats = [array for array in inputs.arrays if kind_of(array) in "fc"]
     floats = [array for array in floats if not getattr(array, "weak_type", False)]
-    bits = [compat.array_namespace(array).finfo(array.dtype).bits for array in floats]
+    libraries = [jnp if compat.is_jax_array(x) else compat.array_namespace(x) for x in floats]
+    bits = [xp.finfo(x.dtype).bits for xp, x in zip(libraries, floats, strict=True)]
     return default if not bits else "float64" if max(bits) > 32 else "float32"

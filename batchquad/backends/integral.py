@@ -38,10 +38,10 @@ class Integral:
         """Equal for integrals that compile to the same code."""
         options = self.options
         method = options.check, options.pair, options.is_once, options.max_evals
-        return self.traced.key, self.lowered.program, *method
+        return getattr(self.traced, "key", None), self.lowered.program, *method
 
     def compute(self, engine: Any, batch: Batch) -> tuple[Enclosure, SameKindSums | None]:
-        """Returns fields of shape [batch, *value], and the sums of a same-kind pair applied once."""
+        """Returns fields that are [batch, *value], and the sums of a pair applied once."""
         options, program = self.options, self.lowered.program
         if self.check != "proof" and not isinstance(engine, NumPyEngine):
             return jax_samples.estimate(self.traced, options, *batch, engine.platform)

@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from batchquad.backends.shards import find_layout
+from batchquad.backends.shards import find_layout, typed_like, varying_alike, varying_axes
 from batchquad.backends.task import (
     COMPILED,
     Task,
@@ -35,7 +35,7 @@ enclose_p.multiple_results = True
 def bind(task: Task, inputs: Sequence[Array]) -> list[Array]:
     """Returns the task's results, under whatever transformations the inputs are."""
     task.check_size()
-    return enclose_p.bind(*inputs, task=task)
+    return enclose_p.bind(*varying_alike(inputs), task=task)
 
 
 def beside(array: np.ndarray, inputs: Sequence[Any]) -> Array:
@@ -54,15 +54,21 @@ def _evaluate(*inputs: Array, task: Task) -> list[Array]:
 
 @enclose_p.def_abstract_eval
 def _types(*inputs: Any, task: Task) -> list[Any]:
-    return [ShapedArray(kind.shape, kind.dtype) for kind in task.result_types(inputs[0].dtype)]
+    return [typed_like(inputs[0], kind) for kind in task.result_types(inputs[0].dtype)]
 
 
-def _lowered(platform: str, *inputs: Array, task: Task) -> list[Array]:
-    return run_compiled(task, inputs, platform)
+def _lowered(platform: str, context: Any, *inputs: Any, task: Task) -> Any:
+    def compute(*inputs: Array) -> list[Array]:
+        return run_compiled(task, inputs, platform)
+
+    # Inside shard_map, a loop would have to declare which parts of its state vary between devices.
+    # No device talks to another here, so it is lowered as if there were only one.
+    types = [ShapedArray(x.shape, x.dtype) if varying_axes(x) else x for x in context.avals_in]
+    return mlir.lower_fun(compute, True)(context.replace(avals_in=types), *inputs)
 
 
-mlir.register_lowering(enclose_p, mlir.lower_fun(partial(_lowered, "accelerator"), True))
-mlir.register_lowering(enclose_p, mlir.lower_fun(partial(_lowered, "cpu"), True), platform="cpu")
+mlir.register_lowering(enclose_p, partial(_lowered, "accelerator"))
+mlir.register_lowering(enclose_p, partial(_lowered, "cpu"), platform="cpu")
 
 
 def flattened(task: Task, inputs: Sequence[Array], axes: int) -> list[Array]:

@@ -7,7 +7,30 @@ import jax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from batchquad.result import Array
-from batchquad.tracing.from_jax.jaxpr import Tracer
+from batchquad.tracing.from_jax.jaxpr import ShapedArray, Tracer
+
+
+def varying_axes(kind: Any) -> frozenset[Any]:
+    """The axes of an enclosing `shard_map` along which a value of this JAX type may differ."""
+    return kind.manual_axis_type.varying
+
+
+def varying_alike(arrays: Sequence[Array]) -> list[Array]:
+    """Returns the arrays, each marked as varying along all the axes along which any does."""
+    own = [varying_axes(jax.typeof(x)) if isinstance(x, Tracer) else frozenset() for x in arrays]
+    every = frozenset().union(*own)
+    return [
+        x if axes == every else jax.lax.pcast(x, tuple(every - axes), to="varying")
+        for x, axes in zip(arrays, own, strict=True)
+    ]
+
+
+def typed_like(model: Any, kind: jax.ShapeDtypeStruct) -> Any:
+    """Returns the JAX type of a result that varies between devices as an input does."""
+    if not varying_axes(model):
+        return ShapedArray(kind.shape, kind.dtype)
+    whole = NamedSharding(model.sharding.mesh, PartitionSpec())
+    return model.update(shape=kind.shape, dtype=kind.dtype, weak_type=False, sharding=whole)
 
 
 class Layout(NamedTuple):

@@ -104,16 +104,18 @@ def platform_of(inputs: Sequence[Any]) -> str:
     return "cpu" if platform == "cpu" else "accelerator"
 
 
-def _may_prove(task: Task) -> bool:
-    check = task.work.check if isinstance(task.work, Integral) else task.options.check
-    return check in ("auto", "proof")
+def _distrust(task: Task, engine: Any) -> str | None:
+    """Why the engine cannot be trusted with the task's proofs, if it has any."""
+    if isinstance(task.work, Integral):
+        return failure(engine, task.work.lowered.program) if task.work.check == "proof" else None
+    return failure(engine) if task.options.check in ("auto", "proof") else None
 
 
 def runs_on_host(task: Task, inputs: Sequence[Array]) -> bool:
     """Whether NumPy computes the task. That depends on no clock, and on no earlier call."""
     if task.options.backend == "jax" or not task.work.on_host or not all(map(is_on_cpu, inputs)):
         return False
-    return not _may_prove(task) or failure(NumPyEngine(inputs[0].dtype)) is None
+    return _distrust(task, NumPyEngine(inputs[0].dtype)) is None
 
 
 def _goal(task: Task, dtype: Any) -> Goal:
@@ -184,7 +186,7 @@ def run_compiled(task: Task, inputs: Sequence[Array], platform: str) -> list[Arr
     with jax.debug_nans(False), jax.debug_infs(False):
         compiled = COMPILED.get((task.key, platform), batchquad)
         results = compiled(task.size, *_goal(task, dtype)[:2], *inputs)
-        reason = failure(engine) if _may_prove(task) else None
+        reason = _distrust(task, engine)
         return results if reason is None else _withheld(task, results, reason)
 
 

@@ -131,7 +131,7 @@ def test_an_inner_integral_may_close_over_the_outer_variable(xp):
 
 
 def test_a_library_that_fails_its_check_proves_nothing(monkeypatch):
-    monkeypatch.setattr(plan, "failure", lambda engine: "atan is wrong here")
+    monkeypatch.setattr(plan, "failure", lambda *_: "atan is wrong here")
     with pytest.warns(bq.IntegrationWarning, match="atan is wrong here"):
         found = bq.enclose(np.exp, 0, 1)
     assert found.guarantee != PROVEN and found.estimate == pytest.approx(np.e - 1)
@@ -141,7 +141,7 @@ def test_a_library_that_fails_its_check_proves_nothing(monkeypatch):
 
 @pytest.mark.slow
 def test_nor_does_a_device_under_jit(monkeypatch):
-    monkeypatch.setattr(task, "failure", lambda engine: "atan is wrong here")
+    monkeypatch.setattr(task, "failure", lambda *_: "atan is wrong here")
     with pytest.warns(bq.IntegrationWarning, match="atan is wrong here"):
         found = jax.jit(lambda b: bq.enclose(jnp.exp, 0, b))(1.0)
     assert found.guarantee == bq.Guarantee.ESTIMATED and found.upper == np.inf

@@ -77,8 +77,13 @@ def test_a_mistake_inside_f_surfaces_as_itself():
 
 
 def test_an_imaginary_part_that_appears_late_is_not_dropped():
+    def f(x, k):
+        return np.emath.sqrt(k) * x
+
     with pytest.raises(TypeError, match="complex"):
-        integrate(lambda x, k: np.emath.sqrt(k) * x, 0, 1, {"k": [1.0, -1.0]}, backend="numpy")
+        integrate(f, 0, 1, {"k": [1.0, -1.0, 1.0, 1.0, 1.0]}, check="samples")
+    ds = integrate(f, 0, 1, {"k": [1.0, -1.0]}, check="samples")
+    np.testing.assert_allclose(ds.estimate, [0.5, 0.5j])
 
 
 def test_chunks_that_multiply_to_a_huge_block_are_refused():

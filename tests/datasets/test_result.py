@@ -36,7 +36,7 @@ def test_the_default_is_proven_in_float64_and_changes_no_setting():
     assert (ds.guarantee == Guarantee.PROVEN).all()
     assert (ds.error <= 1e-8 * ds.estimate).all()
     assert_encloses(ds, decay_integral(ds.k, ds.b))
-    assert (ds.attrs["check"], ds.attrs["rtol"], ds.attrs["backend"]) == ("proof", 1e-8, "jax")
+    assert (ds.attrs["check"], ds.attrs["rtol"], ds.attrs["backend"]) == ("proof", 1e-8, "numpy")
 
 
 def test_the_stored_format_is_pinned():
@@ -134,7 +134,7 @@ def test_one_warning_counts_failures_of_integrals_and_derivatives():
 
 def test_a_fallback_from_proof_warns_unless_samples_were_asked_for():
     def bessel(x, k):
-        return k * special.j1(x)
+        return k * special.j1(np.asarray(x, float))
 
     with pytest.warns(IntegrationWarning, match="rest on samples"):
         ds = integrate(bessel, 0, 1, {"k": K})

@@ -73,11 +73,11 @@ def test_new_values_and_new_lambdas_neither_compile_nor_stay_alive():
 
 
 def test_the_grid_of_parameters_is_never_held(monkeypatch):
-    monkeypatch.setattr(threads, "_LONGEST_CHUNK", 1000)
+    monkeypatch.setattr(threads, "_LONGEST_CHUNK", 20_000)
     values = np.linspace(1, 2, 1000)
-    integrate(decay, 0, values[:20], {"k": values}, **QUICK)
+    integrate(decay, 0, values[:20], {"k": values}, backend="jax", **QUICK)
     tracemalloc.start()
-    ds = integrate(decay, 0, values, {"k": values}, **QUICK)
+    ds = integrate(decay, 0, values, {"k": values}, backend="jax", **QUICK)
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak - ds.nbytes < ds.estimate.nbytes
