@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -78,8 +79,17 @@ class JaxEngine(Engine):
     def keep(self, values: T) -> T:
         return lax.optimization_barrier(values)
 
+    def run_now(self, function: Callable[[Any], T], arrays: Any) -> T:
+        with jax.core.eval_context(), jax.disable_jit(False), jax.debug_nans(False):
+            with jax.debug_infs(False), jax.transfer_guard("allow"):
+                arrays = jax.device_put(arrays, jax.local_devices(backend=self.platform)[0])
+                return jax.device_get(jax.jit(function)(arrays))
+
     def everywhere(self, condition: Array) -> bool:
         return isinstance(condition, np.ndarray | np.generic) and bool(condition.all())
+
+    def running_sum(self, values: Array) -> Array:
+        return lax.associative_scan(jnp.add, values)
 
     def flushes(self, values: Array) -> Array:
         # Read from the bits, since comparisons too take a subnormal for zero.
@@ -91,7 +101,7 @@ class JaxEngine(Engine):
         return lax.while_loop(again, step, state)
 
     def pick(self, mask: Array, most: int) -> tuple[Array, Array]:
-        ranks = lax.associative_scan(jnp.add, mask.astype(np.int32))
+        ranks = self.running_sum(mask.astype(np.int32))
         every = jnp.arange(len(mask), dtype=np.int32)
         places = (
             jnp.zeros(most, np.int32).at[jnp.where(mask, ranks - 1, most)].set(every, mode="drop")

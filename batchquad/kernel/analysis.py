@@ -32,7 +32,7 @@ def _needing_relative(outputs: tuple[Node, ...]) -> frozenset[Node]:
         g = FUNCTIONS.get(node.op)
         if g is not None:
             if g.uses_relative or (node in needed and (g.relative or g.slope_at_zero)):
-                needed.add(node.args[g.place])
+                needed.update(node.args[place] for place in (g.place, *g.other_relatives))
         elif node in needed and node.op in _FACTORS:
             needed.update(node.args[node.op == "select" :])
         elif node.op == "div":
@@ -77,7 +77,7 @@ class Lanes:
         if steps is not None:
             own = iv.magnitude(m, w.range) * (steps * m.eps) + slack
             w.drift = iv.above(m, w.drift + self.unit * own)
-        if not node.varies and (args or w.drift):
+        if not node.varies and (args or np.ndim(w.drift) or w.drift):
             # The computed and the exact value both lie in the range, and no variable moves them.
             width = (w.range.hi - w.range.lo) * m.spare
             moved = w.drift if self.of_parameters and args else 0

@@ -66,8 +66,8 @@ def ratio_to_logarithm(m: Engine, ratio: Array) -> Array:
 def of_average(m: Engine, spread: Array) -> Array:
     """Bounds |log| of a weighted mean of numbers exp(s z), for 0 <= s <= 1 and |z| <= spread.
 
-    Its derivative in z is at most 1 while the terms lie within a quadrant, and 1 / cos(|z| / 2)
-    while they lie within a half-plane; and cos(y / 2) >= 1 - (y / pi)^2 for y <= pi.
+    The terms' angles span at most |z|, so its derivative is at most sec(|z| / 2). Integrated term
+    by term, that series is below the geometric one here.
     """
     return m.xp.where(spread < 3, spread / (1 - m.xp.minimum(spread / np.pi, 0.99) ** 2), INF)
 

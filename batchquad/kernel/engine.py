@@ -38,6 +38,13 @@ class Engine(ABC):
         """The same arrays, which a compiler should compute once."""
         return values
 
+    def run_now(self, function: Callable[[Any], T], arrays: Any) -> T:
+        """`function(arrays)` as NumPy arrays, computed as proofs are, even inside a trace."""
+        return function(arrays)
+
+    def running_sum(self, values: Array) -> Array:
+        return self.xp.cumsum(values)
+
     def poll(self) -> None:  # noqa: B027
         """Raises if the caller has given up."""
 

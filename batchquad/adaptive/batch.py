@@ -1,0 +1,171 @@
+"""A batch of integrals as the kernel takes it: a chart, and parameters for its operands."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from batchquad.kernel import evaluate
+from batchquad.kernel.chart import Chart, chart_of, prepared
+from batchquad.kernel.engine import Engine
+from batchquad.kernel.functions import expanded
+from batchquad.kernel.roots import Root, find_roots
+from batchquad.result import Array, Goal
+from batchquad.rules import Pair
+from batchquad.tracing import graph
+from batchquad.tracing.graph import ZERO, Node, Program
+
+_MOST_ROOTS = {True: 6, False: 32}
+"""In compiled code, and on the host. The search finds switches beyond these by itself."""
+
+
+class Problem(NamedTuple):
+    program: Program
+    a: Array
+    b: Array
+    points: Sequence[Array]
+    """The limits and each break point are 0-d or [size]."""
+    operands: Sequence[Array]
+    swept: Sequence[bool]
+    """Which operands have the members as their first axis."""
+    size: int
+    goal: Goal
+    pair: Pair | None = None
+
+
+class Outcome(NamedTuple):
+    """Fields are [component, member]."""
+
+    value: Array
+    error: Array
+    proven: Array
+    status: Array
+    """What to report if the error is above the tolerance."""
+    evaluations: Array
+    """[member]"""
+
+
+@dataclass(frozen=True)
+class Batch:
+    m: Engine
+    problem: Problem
+    chart: Chart
+    swept: dict[Node, Array]
+    """As [*shape, member]."""
+    shared: dict[Node, Array]
+
+    @property
+    def knots(self) -> int:
+        """Of all the tables that x is looked up in."""
+        return sum(node.args[0].shape[0] for node in self.chart.switches if node.op == "search")
+
+    def operands_at(self, index: Array) -> dict[Node, Array]:
+        """As [*shape, cell, member], for `index[cell, member]`."""
+        shared = {node: x[..., None, None] for node, x in self.shared.items()}
+        return shared | {node: x[..., index] for node, x in self.swept.items()}
+
+    def paths(self, edges: Array, count: int) -> Array:
+        """For `edges[edge, member]`, the numbers of those from a to b, padded with that of b."""
+        xp = self.m.xp
+        a, b, inner = edges[0], edges[1], edges[2:]
+        inside = (xp.minimum(a, b) < inner) & (inner < xp.maximum(a, b))
+        keys = xp.where(inside, xp.where(a < b, inner, -inner), np.inf)
+        order = (
+            xp.argsort(keys, axis=0, stable=True) if len(inner) > 1 else xp.zeros(keys.shape, int)
+        )
+        keys = xp.take_along_axis(keys, order, axis=0)
+        # Of edges that coincide the last is kept, since roots come last.
+        twin = xp.concat([keys[:-1] == keys[1:], keys[:1] != keys[:1]])
+        rank = np.arange(len(inner))[:, None] + len(inner) * (twin | (keys == np.inf))
+        kept = xp.argsort(rank, axis=0) if len(inner) > 1 else xp.zeros(keys.shape, int)
+        order, rank = (xp.take_along_axis(x, kept, axis=0) for x in (order, rank))
+        first = xp.zeros((1, edges.shape[1]), np.int32)
+        path = xp.concat(
+            [first, xp.astype(xp.where(rank < len(inner), order + 2, 1), np.int32), first + 1]
+        )
+        return xp.broadcast_to(path, (len(path), count))
+
+
+def _is_known(value: Array) -> bool:
+    return isinstance(value, np.ndarray | np.generic | float | int)
+
+
+def _in_range(
+    m: Engine, roots: Sequence[Root], limits: Sequence[Node], values: dict[Node, Array]
+) -> list[Root]:
+    """The roots that some member may have in its range, or at an end of it."""
+    from batchquad.backends.engines import NumPyEngine
+
+    known = {node: x for node, x in values.items() if _is_known(x)}
+    host, kept = NumPyEngine(m.dtype), []
+    for root in roots:
+        nodes = expanded([root.place, *limits])
+        if any(u.op == "operand" and u not in known for u in graph.in_order(nodes[:1])):
+            kept.append(root)
+            continue
+        (place,) = evaluate.run(host, nodes[:1], known, 1)
+        inside = np.isfinite(place)
+        if all(u.op == "constant" or u in known for u in limits):
+            a, b = evaluate.run(host, limits, known, 1)
+            margin = m.eps**0.5 * abs(place)
+            inside = (
+                inside & (np.minimum(a, b) <= place + margin) & (place - margin <= np.maximum(a, b))
+            )
+        if inside.any():
+            kept.append(root)
+    return kept
+
+
+def batch_of(m: Engine, problem: Problem) -> Batch:
+    """Numbers that all members share become constants, and equal parameters become one."""
+    xp, program = m.xp, problem.program
+    leaves = [node for node in program.steps if node.op == "operand"]
+    given = [problem.a, problem.b, *problem.points]
+    names = [graph.operand(len(problem.operands) + n) for n in range(len(given))]
+    inputs = [(u, problem.operands[u.detail], problem.swept[u.detail]) for u in leaves]
+    inputs += [(u, x, np.ndim(x) > 0) for u, x in zip(names, given, strict=True)]
+    replaced: dict[Node, Node] = {}
+    swept: dict[Node, Array] = {}
+    shared: dict[Node, Array] = {}
+    for node, value, is_swept in inputs:
+        is_known = _is_known(value)
+        value = np.asarray(value) if is_known else value
+        if is_swept and is_known and (value == value[0]).all():
+            value, is_swept = np.asarray(value[0]), False
+        exact = is_known and (value.dtype.kind == "f" or abs(value).max(initial=0) < 2**53)
+        if not is_swept and not node.shape and exact:
+            replaced[node] = graph.constant(value)
+        elif not is_swept:
+            shared[node] = value
+        elif is_known and (twin := _twin(node, value, swept)):
+            replaced[node] = twin
+        else:
+            swept[node] = xp.moveaxis(value, 0, -1) if node.shape else value
+    output, *edges = graph.substitute([program.output, *names], replaced)
+    output = prepared(Program(output))
+    values = swept | {node: x[..., None] for node, x in shared.items()}
+    roots = find_roots(output)
+    roots = [
+        next((r for r in roots if r.place is ZERO), Root(ZERO, False, False)),
+        *(r for r in roots if r.place is not ZERO),
+    ]
+    roots = _in_range(m, roots, edges[:2], values)[: _MOST_ROOTS[m.compiled]]
+    if problem.goal.max_evals < 64 * (len(edges) + len(roots)):  # Every edge adds a segment.
+        roots = roots[:1] if problem.goal.max_evals >= 16 * (len(edges)) else []
+    chart = chart_of(output, tuple(edges), tuple(roots))
+    swept, shared = ({node: xp.asarray(x) for node, x in some.items()} for some in (swept, shared))
+    return Batch(m, problem, chart, swept, shared)
+
+
+def _twin(node: Node, value: np.ndarray, swept: dict[Node, Array]) -> Node | None:
+    for other, known in swept.items():
+        if (
+            not (node.shape or other.shape)
+            and _is_known(known)
+            and known[0] == value[0]
+            and (known == value).all()
+        ):
+            return other
+    return None

@@ -1,0 +1,137 @@
+"""From a batch of integrals to their enclosures, a block of members at a time."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from batchquad.adaptive.batch import Batch, Outcome, Problem, batch_of
+from batchquad.adaptive.samples.fields import as_complex
+from batchquad.adaptive.search import Effort, Search, fault_of, tolerance
+from batchquad.kernel import interval as iv
+from batchquad.kernel import rule as rules
+from batchquad.kernel.accumulator import Accumulator
+from batchquad.kernel.analysis import Lanes
+from batchquad.kernel.cells import Cells, Members
+from batchquad.kernel.engine import Engine
+from batchquad.result import Array, Enclosure, Guarantee, Status
+
+__all__ = ["Problem", "prove"]
+
+NODES = {"float32": 8, "float64": 16}
+_RADII = (0.3, 0.65, 1.5)
+MOST_PIECES = 2**18
+"""For one integral in NumPy. A compiled pool is paid for in every round, and has an eighth."""
+
+
+def _plan(m: Engine, batch: Batch, size: int) -> tuple[rules.Rule, Effort, int]:
+    """The rule, the effort for each member, and the rows in the pool."""
+    problem, chart = batch.problem, batch.chart
+    budget, segments = int(problem.goal.max_evals), len(chart.edges) - 1
+    nodes = max(min(NODES[m.dtype.name], budget // (len(problem.points) + 1)), 1)
+    rule = rules.gauss(nodes, _RADII) if problem.pair is None else rules.of_pair(problem.pair)
+    cost = len(rule.nodes) ** chart.dimensions
+    most = MOST_PIECES // (8 if m.compiled else 1)
+    rows = min(budget // cost + 2 * batch.knots + 256, most) + segments
+    chunk = max(2**19 // (chart.width * max(cost, 32)), 1)
+    if m.compiled:
+        chunk = min(chunk, 8 * size, 512 if getattr(m, "platform", "cpu") == "cpu" else 2**15)
+    else:
+        chunk = min(chunk, 2**12)
+    capacity = max(rows, 16 * chunk) if m.compiled else max(rows, 2**18 // chart.values.shape[0])
+    return rule, Effort(problem.goal, problem.program.is_complex, rows, chunk), capacity
+
+
+def _one_by_one(m: Engine, batch: Batch, chosen: Array, outcome: Outcome) -> Outcome:
+    """Proves the `chosen` members, each as a cell of its own."""
+    xp, size = m.xp, len(chosen)
+    rule, effort, capacity = _plan(m, batch, size)
+    longest = min(size, max(capacity // (4 * len(batch.chart.edges)), 1))
+
+    def step(state: tuple[Array, Array, Outcome]) -> tuple[Array, Array, Outcome]:
+        start, length, outcome = state
+        places = start + xp.arange(longest if m.compiled else min(length, size - start))
+        wanted = places < xp.minimum(start + length, size)
+        index = chosen[xp.minimum(places, size - 1)]
+        operands = batch.operands_at(index[:, None])
+        members = Members(m, batch.chart, operands)
+        boxes = {node: iv.point(x[..., 0]) for node, x in operands.items()}
+        lanes = Lanes(m, batch.chart.dimensions * len(rule.radii))
+        cells = Cells(
+            batch.chart, boxes, batch.paths(members.edges[:, 0, :, 0], len(index)), members, lanes
+        )
+        accumulator = Accumulator(cells, members, rule, capacity)
+        found = Search(accumulator, effort).run(wanted)
+        total, fault = accumulator.total(found.mesh), fault_of(accumulator, found)
+        error = total.error[0] + xp.where(
+            total.proven[0], 0, xp.where(found.guess > 0, found.guess, np.inf)
+        )
+        shortfall = xp.where(
+            found.starved | (error == np.inf),
+            np.int8(Status.BUDGET_SPENT),
+            np.int8(Status.ROUNDING_FLOOR),
+        )
+        status = xp.where(fault > 0, fault, shortfall)
+        new = Outcome(
+            total.value[0], error, total.proven[0], status, xp.astype(found.evaluations, np.int32)
+        )
+        outcome = Outcome(*(m.put(x, index, y, wanted) for x, y in zip(outcome, new, strict=True)))
+        # A block that outgrows the pool is done again in smaller ones.
+        used = xp.sum(found.mesh.pieces.cell < cells.count)
+        fitting = xp.clip(xp.astype(0.6 * capacity / (used + 1) * length, np.int32), 1, longest)
+        done = found.fits | (length == 1)
+        return (
+            start + done * length,
+            xp.where(found.fits, fitting, xp.maximum(length // 4, 1)),
+            outcome,
+        )
+
+    first = xp.asarray(min(longest, max(capacity // (16 + 3 * batch.knots), 1)), np.int32)
+    return m.loop(lambda state: state[0] < size, step, (xp.asarray(0, np.int32), first, outcome))[2]
+
+
+def _enclosure(m: Engine, problem: Problem, outcome: Outcome) -> Enclosure:
+    """The outcome as users see it."""
+    xp, (value, error, proven, status, evaluations) = m.xp, outcome
+    failed = (status >= Status.NON_FINITE) | ~xp.isfinite(value)
+    proven = proven & ~failed
+    exact = error == 0
+    lower = xp.where(proven, xp.where(exact, value, iv.down(m, value - error)), -np.inf)
+    upper = xp.where(proven, xp.where(exact, value, iv.up(m, value + error)), np.inf)
+    error = xp.where(proven & ~exact, iv.up(m, xp.maximum(upper - value, value - lower)), error)
+    met = error <= tolerance(m, value, problem.goal, problem.program.is_complex)
+    status = xp.where(
+        failed,
+        xp.maximum(status, np.int8(Status.NON_FINITE)),
+        xp.where(met, np.int8(Status.OK), status),
+    )
+    guarantee = xp.where(proven, np.int8(Guarantee.PROVEN), np.int8(Guarantee.ESTIMATED))
+    value, error = xp.where(failed, np.nan, value), xp.where(failed, np.inf, error)
+    fields = (
+        value,
+        lower,
+        upper,
+        error,
+        guarantee,
+        status,
+        xp.broadcast_to(evaluations, value.shape),
+    )
+    found = Enclosure(*(field.T for field in fields))
+    found = as_complex(found) if problem.program.is_complex else found
+    return Enclosure(
+        *(xp.reshape(field, (problem.size, *problem.program.shape)) for field in found)
+    )
+
+
+def prove(m: Engine, problem: Problem) -> Enclosure:
+    """Each field is [member, *shape of f]."""
+    xp, size = m.xp, problem.size
+    with np.errstate(all="ignore"):
+        shape = math.prod(problem.program.output.shape), size
+        kinds = m.dtype, m.dtype, bool, np.int8
+        outcome = Outcome(*(xp.zeros(shape, kind) for kind in kinds), xp.zeros(size, np.int32))
+        if math.prod(shape):
+            batch = batch_of(m, problem)
+            outcome = _one_by_one(m, batch, xp.arange(size), outcome)
+        return _enclosure(m, problem, outcome)

@@ -1,0 +1,130 @@
+"""Where to cut a piece."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from batchquad.kernel import evaluate
+from batchquad.kernel.accumulator import Split
+from batchquad.kernel.cells import Cells, Members, Pieces
+from batchquad.kernel.engine import Engine
+from batchquad.kernel.roots import X, switch_of
+from batchquad.result import Array
+
+_SECANT_STEPS = 5
+_LOGARITHMIC_RATIO = 3.5
+"""A piece whose ends are further apart than this is integrated in log t."""
+
+
+class Surroundings(NamedTuple):
+    """What lies at the ends of each row's segment."""
+
+    switch: Array
+    singular: Array
+    """Of its anchor."""
+    far_root: Array
+    resolution: Array
+    """The step in t that moves x by one float at the anchor."""
+
+
+def surroundings(cells: Cells, pieces: Pieces) -> Surroundings:
+    xp, roots, cell = cells.m.xp, cells.chart.roots, pieces.cell
+    anchor, far = cells.ends(pieces)
+    kinds = np.array([root[1:] for root in roots], bool).reshape(-1, 2, 1)
+    near, finite = cells.near(anchor, cell), cells.units[far, cell] == 0
+    far_root = xp.any(cells.near(far, cell) & kinds.any(axis=1), axis=0) & finite
+    start = cells.places[anchor, cell]
+    resolution = (
+        cells.m.eps * abs(start) / xp.where(finite, abs(cells.places[far, cell] - start), 1)
+    )
+    return Surroundings(*xp.any(near[:, None] & kinds, axis=0), far_root, resolution)
+
+
+def locate_switches(cells: Cells, pieces: Pieces, members: Members) -> tuple[Array, Array]:
+    """A t at which f changes branch, with its uncertainty, by the secant method; or NaN.
+
+    Among many knots of a table it is the middle one.
+    """
+    m, xp, nodes = cells.m, cells.m.xp, cells.chart.switches
+    known = {node: x[..., :1] for node, x in cells.values(pieces, members).items()}
+    arguments = [switch_of(node) or node.args[-1] for node in nodes]
+    rows = len(pieces.cell)
+
+    def at(t: Array) -> list[Array]:
+        found = evaluate.run(m, arguments, known | {X: t[..., None]}, 3)
+        return [xp.broadcast_to(u, (*u.shape[:-3], len(t), rows, 1)) for u in found]
+
+    def flat(arrays: list[Array]) -> Array:
+        return xp.concat([xp.reshape(u, (-1, *u.shape[-3:-1])) for u in arrays])
+
+    lo, hi = pieces.lo[0], pieces.hi[0]
+    ends, levels = at(xp.stack([lo, hi])), []
+    for node, u in zip(nodes, ends, strict=True):
+        if node.op == "search":
+            table = evaluate.filled(m, known[node.args[0]], node.args[0].shape, 3)
+            counts = evaluate.search(m, table, u, node.detail)
+            level = evaluate.lookup(
+                m, table, xp.floor(xp.mean(counts, axis=-3, keepdims=True) - 0.25)
+            )
+        else:
+            level = xp.round(xp.mean(u, axis=-3, keepdims=True)) * (node.op == "floor")
+        levels.append(level)
+    gaps = flat(ends) - (level := flat(levels))
+    crosses = xp.sign(gaps[:, 0]) != xp.sign(gaps[:, 1])
+    which, every = xp.argmax(crosses, axis=0), xp.arange(rows)
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, t0, t1, g0, g1 = state
+        t = xp.where(g0 == g1, t1, xp.clip(t1 - g1 * (t1 - t0) / (g1 - g0), lo, hi))
+        return count + 1, t1, t, g1, (flat(at(t[None])) - level)[which, 0, every]
+
+    def again(state: tuple[Array, ...]) -> Array:
+        return (state[0] < _SECANT_STEPS) & xp.any(abs(state[2] - state[1]) > 4 * m.eps * hi)
+
+    start = xp.asarray(0), lo, hi, gaps[which, 0, every], gaps[which, 1, every]
+    _, before, t, *_ = m.loop(again, step, start)
+    return xp.where(xp.any(crosses, axis=0), t, np.nan), abs(t - before)
+
+
+def cut_points(
+    m: Engine, piece: tuple[Array, ...], at: Surroundings, rough: Array, excess: Array
+) -> tuple[Array, Array, Array]:
+    """Two cuts, which may be one, and whether wide children go over to log t.
+
+    A piece is `rough` if no rule resolves it, and its error is `excess` times too large.
+    """
+    xp, (lo, hi, logarithmic) = m.xp, piece
+
+    def share(fraction: Array) -> Array:
+        return xp.where(logarithmic, lo * (hi / lo) ** fraction, lo + (hi - lo) * fraction)
+
+    # The shorter part of a piece in log t is the one next to t = 1, where f has most to say.
+    middle = xp.where(logarithmic & (hi > 1e3 * lo), xp.where(hi <= 1, 0.7, 0.3), m.array(0.5))
+    thirds = rough & (lo > 0) & ~logarithmic
+    first, second = (share(xp.where(thirds, m.array(n / 3), middle)) for n in (1, 2))
+    # Towards an end that is singular, or has failed again and again, the pieces shrink fast.
+    graded = (lo == 0) & (hi < np.inf) & ((at.singular & rough) | (hi < 0.1))
+    depth = xp.where(at.singular, xp.fmin(excess**-2, hi), hi)
+    depth = xp.clip(xp.where(excess < np.inf, depth, xp.minimum(hi, m.eps**0.4)), m.eps, 1e-3)
+    deep = xp.maximum(hi * xp.where(at.singular, depth, xp.maximum(hi, depth)), 2**32 * m.tiny)
+    shallow = xp.where(hi > 1e-4, hi * xp.where(at.singular, 0.125, m.array(0.5)), deep)
+    first, second = xp.where(graded, deep, first), xp.where(graded, shallow, second)
+    # A tail moves out faster the further out it is.
+    tail, ratio = hi == np.inf, xp.clip(lo**0.35, 3, 1e12)
+    first = xp.where(tail, xp.where(lo == 0, 1, lo * ratio), first)
+    second = xp.where(tail, xp.where(lo == 0, 8, xp.minimum(lo * ratio**2, m.largest / 64)), second)
+    return first, xp.maximum(first, second), graded | tail | logarithmic
+
+
+def children_of(
+    m: Engine, pieces: Pieces, axis: Array, cuts: tuple[Array, Array, Array], wanted: Array
+) -> Split:
+    """Rows that are not `wanted` stay whole, as their own first child."""
+    xp, along = m.xp, np.arange(len(pieces.lo))[:, None] == axis
+    first, second = (
+        xp.where(wanted, xp.clip(cut, pieces.lo, pieces.hi), pieces.hi) for cut in cuts[:2]
+    )
+    lo = xp.where(along, xp.stack([pieces.lo, first, second]), pieces.lo)
+    hi = xp.where(along, xp.stack([first, second, pieces.hi]), pieces.hi)
+    wide = cuts[2] & (lo > 0) & (hi < np.inf) & (hi > _LOGARITHMIC_RATIO * lo)
+    return Split(lo, hi, xp.where(along, wide, pieces.logarithmic))

@@ -1,0 +1,217 @@
+"""What is proven of the integral over each piece, and the rule's value there."""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from operator import mul
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from batchquad.kernel import envelope, evaluate, growth
+from batchquad.kernel import interval as iv
+from batchquad.kernel.bound import Bound, ratio_to_logarithm
+from batchquad.kernel.cells import Cells, Members, Pieces
+from batchquad.kernel.engine import Engine
+from batchquad.kernel.interval import INF, Interval
+from batchquad.kernel.rule import Rule
+from batchquad.result import Array, Status
+from batchquad.tracing.graph import Node, variable
+
+VOLUME = variable(-3)
+"""The volume in t for each unit of volume in the rule's own coordinates."""
+_SMALLEST = 2.0**30
+"""In smallest normal numbers. No rule is applied to a piece whose t or width is below this."""
+
+
+class PieceBound(NamedTuple):
+    """Fields are [component, row], and hold for every member of the row's cell."""
+
+    centre: Array
+    radius: Array
+    """Unless f is `doubtful`, the integral is within this of `centre`. It needs no value of f."""
+    doubtful: Array
+    infinite: Array
+    """f may have a pole in the piece."""
+    fault: Array
+    """A `Status` with which the whole integral must end, or 0."""
+    noise: Array
+    """Bounds the error of each value of the integrand. Infinite unless a rule may be applied."""
+    size: Array
+    drifts: Array
+    """[variable, radius, component, row]"""
+
+    def at(self, rows: Any) -> "PieceBound":
+        return PieceBound(*(field[..., rows] for field in self))
+
+    def rounding(self, m: Engine, rule: Rule) -> Array:
+        """Bounds the rounding in a rule's value. Summing n terms loses n half-epsilons."""
+        dimensions, count = len(self.drifts), len(rule.nodes)
+        summing = dimensions * (0.5 * count + 2) * m.eps * self.size + count**dimensions * m.tiny
+        return iv.above(m, rule.amplification**dimensions * (self.noise + summing))
+
+    def truncation(self, m: Engine, factors: Array) -> Array:
+        """Bounds a rule's own error in each variable, from `factors[radius, ...]`."""
+        errors = self.drifts * m.xp.maximum(m.array(factors), m.tiny)
+        return iv.above(m, m.xp.min(m.xp.fmin(errors, INF), axis=1))
+
+    def by_rule(self, m: Engine, rule: Rule) -> Array:
+        """Bounds the whole error of a rule's value. In a product rule the variables' errors add."""
+        truncation = m.xp.sum(self.truncation(m, rule.factors[:, None, None]), axis=0)
+        return iv.above(
+            m, rule.amplification ** (len(self.drifts) - 1) * truncation + self.rounding(m, rule)
+        )
+
+    def by_range(self, m: Engine) -> Array:
+        return m.xp.where(self.doubtful, INF, self.radius)
+
+
+def _stretch(m: Engine, lo: Array, hi: Array, logarithmic: Array) -> Array:
+    """The piece's width in t, or in log t."""
+    return m.keep(m.xp.where(logarithmic, m.xp.log(hi / lo), hi - lo))
+
+
+def _coordinate(m: Engine, piece: Sequence[Array], radii: np.ndarray) -> tuple[Bound, Bound]:
+    """t = lo + w s or lo exp(w s), and dt/ds, for s in [0, 1] and on discs about it."""
+    xp, (lo, hi, logarithmic) = m.xp, (x[None] for x in piece)
+    width, rounding = _stretch(m, lo, hi, logarithmic), (np.arange(len(radii)) == 0)[:, None]
+    # The width in log t is off by an epsilon for the quotient, and by 8 of itself for the logarithm.
+    lost = m.eps * xp.where(logarithmic, 8 * width + 1, width)
+    reach = iv.above(m, (width + lost) * m.array(radii[:, None]))
+    # The node, its product with the width and the sum are rounded; or the exponential and a product.
+    linear = xp.where(rounding, iv.above(m, m.eps * (2 * width + 0.5 * hi)), reach)
+    span = iv.widened(m, iv.point(width), 1, lost + m.tiny)
+    if m.everywhere(~logarithmic):
+        return Bound(Interval(lo, hi), linear), Bound(span, xp.where(rounding, lost, 0))
+    relative = xp.where(rounding, iv.above(m, lost + m.eps * (width + 10)), reach)
+    drift = xp.where(logarithmic, iv.above(m, hi * xp.expm1(relative)), linear)
+    implied = iv.above(m, ratio_to_logarithm(m, linear / lo))
+    t = Bound(Interval(lo, hi), drift, xp.where(logarithmic, relative, implied))
+    slope = iv.where(m, logarithmic, iv.multiply(m, span, t.range), span)
+    own = xp.where(rounding, lost + m.eps * width, 0)
+    return t, Bound(
+        slope, iv.above(m, xp.where(logarithmic, (span.hi + own) * drift + own * hi, own))
+    )
+
+
+def _slopes(dimensions: int) -> list[Node]:
+    return [variable(dimensions + axis) for axis in range(dimensions)]
+
+
+def analyse(
+    cells: Cells, pieces: Pieces, radii: Sequence[float], moves: bool = True
+) -> tuple[Bound, Bound]:
+    """f, and the integrand in the rule's coordinates. Each variable `moves` in lanes of its own."""
+    m, chart, known = cells.m, cells.chart, cells.bounds(pieces)
+    for axis, slope in enumerate(_slopes(chart.dimensions)):
+        own = np.eye(chart.dimensions if moves else 1)[axis * moves] * moves
+        lanes = np.append(0, np.outer(own, radii))
+        piece = pieces.lo[axis], pieces.hi[axis], pieces.logarithmic[axis]
+        known[variable(axis)], known[slope] = _coordinate(m, piece, lanes)
+    weight = reduce(mul, _slopes(chart.dimensions), chart.scale)
+    f, weighted = cells.lanes.analyse([chart.values, chart.values * weight], known)
+    return f, weighted
+
+
+def _by_envelope(cells: Cells, pieces: Pieces) -> tuple[Array, ...]:
+    """The integral's bounds, and its doubt, pole and divergence, with no regard to smoothness."""
+    m, xp, chart = cells.m, cells.m.xp, cells.chart
+    lo, hi, t = pieces.lo, pieces.hi, variable(0)
+    tail, end = hi == INF, (lo == 0) & (hi < INF)
+    # Towards infinity t = lo exp(s), and towards 0 t = hi exp(-s). Either way |dt| = t ds.
+    start = iv.where(m, tail, iv.point(lo), iv.where(m, end, iv.point(hi), Interval(lo, hi)))
+    slope = xp.where(growth.UPPER, 1, -1) * (xp.astype(tail, m.dtype) - xp.astype(end, m.dtype))
+    size = growth.of_size(m, start)._replace(p=xp.astype(slope, m.dtype))
+    size = size._replace(a=xp.where(tail & (lo == 0), INF, size.a))
+    width = iv.where(m, tail | end, Interval(lo, hi), iv.subtract(m, iv.point(hi), iv.point(lo)))
+    known = cells.bounds(pieces) | {t: Bound(Interval(lo, hi)), VOLUME: Bound(width)}
+    of_width = growth.where(m, tail | end, size, growth.of_size(m, width))
+    found = envelope.Envelopes(m, known, {t: size, VOLUME: of_width})
+    node = chart.values * (chart.scale * VOLUME)
+    size, w = found.size(node), found.bounds[node]
+    ends, diverges = envelope.integral(m, size, w.range)
+    ends = iv.where(m, tail | end, ends, w.range)
+    shape = chart.values.shape[0], 1, lo.shape[1]
+    fields = *ends, w.doubtful, w.infinite, diverges & (tail | end) & ~w.doubtful
+    return tuple(xp.broadcast_to(field, shape)[:, 0] for field in fields)
+
+
+def bound_pieces(cells: Cells, pieces: Pieces, radii: Sequence[float]) -> PieceBound:
+    m, xp, chart = cells.m, cells.m.xp, cells.chart
+    count, rows = chart.values.shape[0], len(pieces.cell)
+
+    def flat(array: Any, lanes: int = 1) -> Array:
+        return xp.moveaxis(xp.broadcast_to(array, (count, lanes, rows)), 1, 0)
+
+    f, weighted = analyse(cells, pieces, radii)
+    drifts = xp.fmin(flat(weighted.drift, 1 + chart.dimensions * len(radii)), INF)
+    lo, hi, doubtful, undefined, infinite, values = (
+        flat(x)[0]
+        for x in (
+            *weighted.range,
+            weighted.doubtful,
+            weighted.undefined,
+            f.infinite,
+            iv.magnitude(m, f.range),
+        )
+    )
+    size = xp.maximum(-lo, hi)
+    # The logarithm of a piece that reaches 0 is no coordinate.
+    least = xp.where(pieces.logarithmic, pieces.lo, pieces.hi - pieces.lo)
+    proper = xp.all((pieces.hi < INF) & ((pieces.lo > 0) | ~pieces.logarithmic), axis=0)
+    usable = proper & xp.all(least > _SMALLEST * m.tiny, axis=0) & ~doubtful & ~infinite
+    noise = xp.where(usable, iv.above(m, drifts[0] + 64**chart.dimensions * m.tiny * values), INF)
+    # The mean of the integrand lies in its range.
+    vanishes = values == 0
+    lo, hi = (xp.where(vanishes, 0, xp.where(proper, x, far)) for x, far in ((lo, -INF), (hi, INF)))
+    diverges = xp.zeros_like(doubtful)
+    if chart.dimensions == 1:
+        rough = ~(drifts[1] + noise < INF) & (pieces.lo[0] == 0) & (pieces.hi[0] > m.eps**2)
+        needed = xp.any((rough | doubtful | ~(hi - lo < INF)) & ~undefined, axis=0)
+        plain = lo, hi, doubtful, infinite, diverges
+        found = m.where_needed(needed, lambda rows: _by_envelope(cells, pieces.at(rows)), plain)
+        # Each holds wherever f is defined, so either may show that it is.
+        lo, hi = xp.maximum(lo, found[0]), xp.minimum(hi, found[1])
+        doubtful, infinite, diverges = doubtful & found[2], infinite & found[3], found[4]
+    centre = m.keep(0.5 * lo + 0.5 * hi)
+    radius = xp.where(lo == hi, 0, xp.fmin(iv.up(m, xp.maximum(hi - centre, centre - lo)), INF))
+    radius = xp.where((centre == lo) | (radius > 0), radius, m.tiny)
+    overflows = ((lo > 0.25 * m.largest) | (hi < -0.25 * m.largest)) & ~doubtful
+    fault = xp.where(undefined | overflows, np.int8(Status.NON_FINITE), np.int8(0))
+    fault = xp.where(diverges, np.int8(Status.DIVERGENT), fault)
+    drifts = xp.reshape(drifts[1:], (chart.dimensions, len(radii), count, rows))
+    centre = xp.where(radius < INF, centre, 0)
+    return PieceBound(centre, radius, doubtful, infinite, fault, noise, size, drifts)
+
+
+def place_nodes(m: Engine, piece: Sequence[Array], nodes: Array) -> tuple[Array, Array]:
+    """t and dt/ds at `nodes[node, row or 1]`, as `_coordinate` assumes."""
+    xp, (lo, hi, logarithmic) = m.xp, piece
+    width = _stretch(m, lo, hi, logarithmic)
+    if m.everywhere(~logarithmic):
+        return xp.minimum(lo + width * nodes, hi), width[None]
+    t = xp.where(logarithmic, lo * xp.exp(width * nodes), lo + width * nodes)
+    t = m.keep(xp.maximum(xp.minimum(t, hi), lo))
+    return t, xp.where(logarithmic, width * t, width)
+
+
+def apply_rule(cells: Cells, pieces: Pieces, members: Members, rules: Sequence[Rule]) -> Array:
+    """The product of one rule for each variable, as [component, row, member]."""
+    m, xp, chart, known = cells.m, cells.m.xp, cells.chart, cells.values(pieces, members)
+    counts = [len(rule.nodes) for rule in rules]
+    (scale,) = evaluate.run(m, [chart.scale], known, 3)
+    weights = m.array(1)
+    for axis, (rule, places) in enumerate(
+        zip(rules, np.indices(counts).reshape(len(rules), -1), strict=True)
+    ):
+        piece = pieces.lo[axis], pieces.hi[axis], pieces.logarithmic[axis]
+        t, slope = place_nodes(m, piece, m.array(rule.nodes[places, None]))
+        known[variable(axis)] = t[..., None]
+        weights = weights * (slope * m.array(rule.weights[places, None]))
+    (values,) = evaluate.run(m, [chart.values], known, 3)
+    values = xp.broadcast_to(
+        values, (len(values), math.prod(counts), len(pieces.cell), values.shape[-1])
+    )
+    if m.compiled or values.shape[-1] == 1:
+        return xp.sum(values * weights[..., None], axis=1) * scale[0]
+    return (weights.T[:, None] @ xp.moveaxis(values, 1, 2))[:, :, 0] * scale[0]
