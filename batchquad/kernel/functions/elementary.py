@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -22,10 +23,18 @@ def _library(name: str) -> Callable[..., Array]:
     return lambda m, *u: getattr(m.xp, name)(*u)
 
 
-def _monotone(name: str, numpy: Accuracy, jax: Accuracy, **fields: Any) -> Function:
-    value, aliases = _library(name), (f"numpy.{name}", f"lax.{name}", *fields.pop("aliases", ()))
-    fields |= {"accuracy": {"numpy": numpy, "jax": jax}, "range": increasing(value)}
-    return Function(name, aliases, value=value, has_limits=True, **fields)
+def from_scipy(name: str) -> Callable[..., Array]:
+    """The `value` that SciPy and JAX both have under this name. They are imported on first use."""
+    modules = {"numpy": "scipy.special", "jax": "jax.scipy.special"}
+    return lambda m, *u: getattr(import_module(modules[m.name]), name)(*u)
+
+
+def record(name: str, numpy: Accuracy, jax: Accuracy, **fields: Any) -> Function:
+    """Unless `fields` says otherwise: increasing, and so named in the array API, NumPy and lax."""
+    value = fields.setdefault("value", _library(name))
+    fields = {"range": increasing(value), "has_limits": True, **fields}
+    aliases = fields.pop("aliases", (f"numpy.{name}", f"lax.{name}"))
+    return Function(name, aliases, accuracy={"numpy": numpy, "jax": jax}, **fields)
 
 
 def _if_not_negative(level: Node, result: Node) -> Node:
@@ -63,11 +72,12 @@ def _is_whole(m: Engine, a: Interval) -> Array:
 def _pow_range(m: Engine, u: Interval, a: Interval) -> Interval:
     """|u|^a is monotone in |u| and in a, so its extremes are at corners."""
     xp, whole = m.xp, _is_whole(m, a)
-    size = iv.where(m, whole, iv.absolute(m, u), iv.clip(m, u, 0, INF))
+    signed = (u.lo < 0) & (xp.floor(a.hi) >= a.lo)  # A negative base has powers at whole exponents.
+    size = iv.where(m, signed, iv.absolute(m, u), iv.clip(m, u, 0, INF))
     corners = [abs(base) ** exponent for base in size for exponent in a[a.lo is a.hi :]]
     least, most = (pick(xp.stack(xp.broadcast_arrays(*corners)), 0) for pick in (xp.min, xp.max))
-    odd = whole & (a.lo % 2 == 1) & (u.lo < 0)
-    return Interval(xp.where(odd, -most, least), xp.where(odd & (u.hi < 0), -least, most))
+    odd = signed & ~(whole & (a.lo % 2 == 0))
+    return Interval(xp.where(odd, -most, least), xp.where(odd & whole & (u.hi < 0), -least, most))
 
 
 def _pow_relative(m: Engine, value: Interval, u: Bound, a: Bound) -> Array:
@@ -102,9 +112,10 @@ def _pow_derivative(w: Node, u: Node, a: Node) -> tuple[Node, Node]:
     return by_base, w * apply("log", u)
 
 
-def _wave_range(name: str, crest: float, m: Engine, u: Interval) -> Interval:
+def wave_range(name: str, m: Engine, u: Interval) -> Interval:
     """The values at the ends, and 1 or -1 if a crest or a trough may lie between."""
     xp = m.xp
+    crest = 0.25 if name == "sin" else 0.0
     first, last = (getattr(xp, name)(end) for end in u)
     # Turns from the first crest; 4 epsilons cover pi, the product and the difference.
     lo, hi = iv.widened(m, Interval(*(end * (0.5 / np.pi) - crest for end in u)), 4, 4 * m.eps)
@@ -136,13 +147,13 @@ def _wave_inverse(name: str, level: Node, u: Node) -> list[Node]:
     return [first, PI - first] if name == "sin" else [first, -first, 2 * PI - first]
 
 
-def _wave(name: str, crest: float, **fields: Any) -> Function:
+def _wave(name: str, **fields: Any) -> Function:
     return Function(
         name,
         (f"numpy.{name}", f"lax.{name}"),
         value=_library(name),
         accuracy={"numpy": Accuracy(4, 4), "jax": Accuracy(2, 2)},
-        range=partial(_wave_range, name, crest),
+        range=partial(wave_range, name),
         limits=(-1, 1),
         drift=_wave_drift,
         inverse=partial(_wave_inverse, name),
@@ -166,7 +177,7 @@ def _log_inverse(level: Node, u: Node) -> list[Node]:
 
 
 RECORDS = [
-    _monotone(
+    record(
         "exp",
         Accuracy(4, 8),
         Accuracy(3, 5),
@@ -177,12 +188,13 @@ RECORDS = [
         inverse=lambda level, u: [_undoing("log", level, (ONE, ZERO))],
         difference=lambda u0, d, u: (ONE if u0 is ZERO else apply("exp", u0)) * apply("expm1", d),
         series=lambda s: s.exp(),
+        minus={1: lambda u: apply("expm1", u)},
     ),
-    _monotone(
+    record(
         "expm1",
         Accuracy(4, 8),
         Accuracy(8, 8),
-        aliases=["scipy.special.expm1"],
+        aliases=["numpy.expm1", "lax.expm1", "scipy.special.expm1"],
         limits=(-1, INF),
         drift=_exp_drift,
         relative=_expm1_relative,
@@ -190,8 +202,9 @@ RECORDS = [
         slope_at_zero=1,
         forms=lambda u: [apply("exp", u) - 1],
         series=lambda s: s.exp() - 1,
+        minus={-1: lambda u: apply("exp", u)},
     ),
-    _monotone(
+    record(
         "log",
         Accuracy(4, 8),
         Accuracy(2, 3),
@@ -205,11 +218,11 @@ RECORDS = [
         difference=lambda u0, d, u: apply("log1p", d / u0),
         series=lambda s: s.log(),
     ),
-    _monotone(
+    record(
         "log1p",
         Accuracy(4, 8),
         Accuracy(288, 6),
-        aliases=["scipy.special.log1p"],
+        aliases=["numpy.log1p", "lax.log1p", "scipy.special.log1p"],
         drift=_log1p_drift,
         uses_relative=True,
         domain=(-1, INF),
@@ -220,7 +233,7 @@ RECORDS = [
         forms=lambda u: [apply("log", 1 + u)],
         series=lambda s: (1 + s).log(),
     ),
-    _monotone(
+    record(
         "sqrt",
         Accuracy(1, 1),
         Accuracy(1, 1),
@@ -239,6 +252,7 @@ RECORDS = [
         "pow",
         ("numpy.power", "numpy.float_power", "lax.pow"),
         value=lambda m, u, a: u**a,
+        exact=lambda u, a: u**a,
         accuracy={"numpy": Accuracy(4, 8), "jax": Accuracy(4, 4)},
         range=_pow_range,
         drift=_pow_drift,
@@ -256,7 +270,6 @@ RECORDS = [
     ),
     _wave(
         "sin",
-        0.25,
         derivative=lambda w, u: [apply("cos", u)],
         slope_at_zero=1,
         difference=lambda u0, d, u: (
@@ -265,9 +278,12 @@ RECORDS = [
     ),
     _wave(
         "cos",
-        0.0,
         derivative=lambda w, u: [-apply("sin", u)],
         difference=lambda u0, d, u: _half_angles("sin", -2, u0, d),
+        minus={
+            1: lambda u: -2 * apply("sin", 0.5 * u) ** 2,
+            -1: lambda u: 2 * apply("cos", 0.5 * u) ** 2,
+        },
     ),
 ]
 

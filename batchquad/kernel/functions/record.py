@@ -40,6 +40,10 @@ class Function:
     """(engine, *arrays): the function in floating point, with NaN outside its domain."""
     accuracy: Mapping[str, Accuracy] = field(default_factory=dict)
     """Of `value`, for each engine's name: at least twice the worst error measured."""
+    exact: Callable[..., Any] | None = None
+    """(*`flint.arb`): the true value, for `check`. By default Arb's method of the same name."""
+    samples: Sequence[Sequence[float]] = ()
+    """Values of each argument for `check`, repeated as needed. By default spread over `domain`."""
     allowance: Callable[..., tuple[Any, Any]] | None = None
     """(engine, *intervals): further epsilons of error, relative and absolute, that vary with the
     arguments."""
@@ -56,6 +60,8 @@ class Function:
     """The same for |log(g(u + d) / g(u))|, where more can be said than `drift` implies."""
     uses_relative: bool = False
     """`drift` reads the `relative` of the argument at `place`. `relative` always may."""
+    other_relatives: Sequence[int] = ()
+    """The further arguments whose `relative` is read whenever that at `place` is."""
     place: int = -1
     domain: tuple[float, float] = (-INF, INF)
     """Outside this closed interval the function is undefined."""
@@ -83,6 +89,8 @@ class Function:
     """(u0, d, *nodes): g(u0 + d) - g(u0), in a form that does not cancel for small d."""
     series: Callable[[Any], Any] | None = None
     """g of a `flint.fmpq_series`, exactly. It raises ValueError if the result is not rational."""
+    minus: Mapping[float, Callable[..., Node]] = field(default_factory=dict)
+    """For a level that g comes close to, (*nodes): g - level, in a form that does not cancel."""
 
 
 def factor(enclose: Callable[..., Interval], *args: Node) -> Node:
