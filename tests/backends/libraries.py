@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from importlib.util import find_spec
 from typing import Any
 
-import array_api_compat.torch as torch_api
 import array_api_strict as strict
 import jax
 import jax.numpy as jnp
 import numpy as np
-import torch
 
 import batchquad as bq
 
@@ -57,8 +56,11 @@ class Library:
 EAGER = [
     Library("numpy", np, np.asarray),
     Library("strict", strict, lambda values: strict.asarray(values, device=FAR_DEVICE)),
-    Library("torch", torch_api, torch.asarray),
 ]
+if find_spec("torch"):
+    import array_api_compat.torch as torch_api
+
+    EAGER.append(Library("torch", torch_api, torch_api.asarray))
 ALL = [Library("jax", jnp, jnp.asarray), Library("jit", jnp, jnp.asarray), *EAGER]
 
 

@@ -4,11 +4,11 @@ import math
 import warnings
 
 import pytest
-import torch
 
 import batchquad as bq
 
 pytestmark = pytest.mark.filterwarnings("error")
+torch = pytest.importorskip("torch")
 INF, E = math.inf, math.e
 
 

@@ -1,17 +1,19 @@
 """An f written for one point gives the same integral however it is called."""
 
 import math
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import torch
 from scipy import integrate, interpolate, special, stats
 
 import batchquad as bq
 from tests.backends.libraries import EAGER, assert_right
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*point at a time")
+enclose = partial(bq.enclose, check="samples")
+torch = pytest.importorskip("torch")
 TABLE = np.linspace(0.5, 2.5, 5)
 SPLINE = interpolate.CubicSpline([0, 0.4, 1], [[0, 1], [1, 2], [0, 5]])
 
@@ -58,7 +60,7 @@ def test_numpy_integrands(name):
     f, calls = {**WHOLE, **SINGLY}[name], []
     p = np.linspace(0.5, 1.5, 19 if name in WHOLE else 5)
     before = p.copy()
-    found = bq.enclose(lambda *v: calls.append(0) or f(*v), 0, 1, (p,), backend="numpy")
+    found = enclose(lambda *v: calls.append(0) or f(*v), 0, 1, (p,), backend="numpy")
     np.testing.assert_array_equal(p, before)
     f = f if name != "mixed with jnp" else lambda x, p: np.exp(x) * (1 + 1e-3 * p)
     for index in (0, 3, -1):
@@ -74,14 +76,14 @@ def test_points_that_mix_only_where_the_probe_did_not_look():
 
     p = np.ones(40)
     p[[3, 4]] = 5
-    assert_right(bq.enclose(f, 0, 1, (p,)), p / 2)
+    assert_right(enclose(f, 0, 1, (p,)), p / 2)
 
 
 def test_a_sum_that_is_zero_at_the_probe_is_no_constant():
     def f(x):
         return np.sum(np.maximum(0.02 - np.abs(x - np.array([0.4, 0.8])), 0))
 
-    assert_right(bq.enclose(f, 0, 1, points=[0.38, 0.4, 0.42, 0.78, 0.8, 0.82]), 8e-4)
+    assert_right(enclose(f, 0, 1, points=[0.38, 0.4, 0.42, 0.78, 0.8, 0.82]), 8e-4)
 
 
 @pytest.mark.parametrize("library", EAGER, ids=lambda library: library.name)
@@ -96,18 +98,18 @@ def test_tables_and_constants_in_each_library(library):
 
 def test_whole_numbers_stay_whole():
     n = np.arange(5)
-    assert_right(bq.enclose(lambda x, n: TABLE[n] * np.exp(x), 0, 1, (n,)), TABLE * np.expm1(1))
-    found = bq.enclose(lambda x, n: sum(np.power(x, k) for k in range(n)), 0, 1, 3, backend="numpy")
+    assert_right(enclose(lambda x, n: TABLE[n] * np.exp(x), 0, 1, (n,)), TABLE * np.expm1(1))
+    found = enclose(lambda x, n: sum(np.power(x, k) for k in range(n)), 0, 1, 3, backend="numpy")
     assert_right(found, 11 / 6)
 
 
-def test_np_vectorize_is_the_way_out_that_the_advice_names():
+def test_np_vectorize():
     f = np.vectorize(lambda x: math.exp(x) if x > 0 else 0.0)
-    assert_right(bq.enclose(f, -1, 1, points=[0]), np.expm1(1))
+    assert_right(enclose(f, -1, 1, points=[0]), np.expm1(1))
 
 
 def test_values_rounded_to_float32_are_not_passed_off_as_float64():
-    found = bq.enclose(lambda x: np.exp(np.float32(x)), 0, 1, backend="numpy", rtol=1e-10)
+    found = enclose(lambda x: np.exp(np.float32(x)), 0, 1, backend="numpy", rtol=1e-10)
     assert found.status == bq.Status.ROUNDING_FLOOR
     assert abs(found.estimate - np.expm1(1)) <= found.error < 1e-5
 
@@ -115,16 +117,14 @@ def test_values_rounded_to_float32_are_not_passed_off_as_float64():
 @pytest.mark.parametrize("value", [None, "1", {"y": 1.0}, []])
 def test_a_value_that_is_no_number(value):
     with pytest.raises(TypeError, match="f must return a number"):
-        bq.enclose(lambda x: value, 0, 1, backend="numpy")
+        enclose(lambda x: value, 0, 1, backend="numpy")
 
 
 def test_an_imaginary_part_is_never_dropped():
     with pytest.raises(TypeError, match="complex at others"):
-        bq.enclose(lambda x: np.emath.sqrt(x - 0.01), 0, 1)
+        enclose(lambda x: np.emath.sqrt(x - 0.01), 0, 1)
 
 
 def test_advice_is_in_the_library_s_names():
-    with pytest.raises(TypeError, match=r"np\.where"):
-        bq.enclose(lambda x: np.exp(x) if np.all(x < 0.99) else 0.0, 0, 1, backend="numpy")
     with pytest.raises(TypeError, match=r"torch\.minimum"):
-        bq.enclose(lambda x: min(x, 0.5), 0, torch.ones(2))
+        enclose(lambda x: min(x, 0.5), 0, torch.ones(2))

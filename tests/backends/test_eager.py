@@ -7,26 +7,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import torch
 from scipy import special
 
 import batchquad as bq
-from batchquad.backends import calls
+from batchquad.backends import blocks
 from tests.backends.libraries import EAGER, assert_right
 
 pytestmark = pytest.mark.filterwarnings("error")
+torch = pytest.importorskip("torch")
 
 
 def growth(x, p):
     return np.exp(p * x)
 
 
-def test_a_numpy_integrand_just_works_and_says_so():
-    with pytest.warns(bq.IntegrationWarning, match="NumPy or SciPy"):
-        ds = bq.integrate(lambda x, n: special.jv(n, x), 0, 1, {"n": [1.0]})
+def test_an_integrand_that_cannot_be_traced_just_works_and_says_so():
+    def f(x, n):
+        return special.jv(n, np.asarray(x))
+
+    with pytest.warns(bq.IntegrationWarning, match="samples"):
+        ds = bq.integrate(f, 0, 1, {"n": [1.0]})
     assert (ds.attrs["check"], ds.attrs["backend"]) == ("samples", "numpy")
     np.testing.assert_allclose(ds.estimate, 1 - special.j0(1), rtol=1e-8)
-    assert "fallback" not in bq.integrate(growth, 0, 1, {"p": 1}, check="samples").attrs
+    assert "fallback" not in bq.integrate(f, 0, 1, {"n": 1}, check="samples").attrs
 
 
 def test_integrate_computes_in_torch_and_gives_the_paper_s_sums():
@@ -48,11 +51,11 @@ def test_results_follow_the_inputs():
     torch.testing.assert_close(mixed, torch.tensor([0.5, 1.0]))
 
 
-def test_what_only_jax_can_do_is_refused():
+def test_what_needs_tracing_is_refused():
     with pytest.raises(ValueError, match="check='proof' needs JAX"):
         bq.enclose(torch.exp, 0, torch.ones(2), check="proof")
-    with pytest.raises(ValueError, match=r"gradient=? needs JAX"):
-        bq.integrate(growth, 0, 1, {"p": [1.0]}, gradient=["p"], check="samples")
+    with pytest.raises(ValueError, match=r"gradient=? needs"):
+        bq.integrate(lambda x, p: p * x, 0, 1, {"p": torch.ones(1)}, gradient=["p"])
     with pytest.raises(TypeError, match="only JAX can compute"):
         jax.jit(lambda b: bq.enclose(np.exp, 0, b, backend="numpy"))(1.0)
     with pytest.raises(TypeError, match="array_api_strict and torch"):
@@ -61,7 +64,7 @@ def test_what_only_jax_can_do_is_refused():
 
 @pytest.mark.parametrize("library", EAGER, ids=lambda library: library.name)
 def test_easy_and_hard_integrals_keep_their_places(library, monkeypatch):
-    monkeypatch.setattr(calls, "_VALUES_IN_A_BLOCK", 19 * 16)
+    monkeypatch.setattr(blocks, "_VALUES_IN_A_BLOCK", 19 * 16)
     k = np.random.default_rng(0).permutation(np.geomspace(0.1, 60, 40))
     found = library.enclose(lambda xp, x, k: xp.cos(k * x), 1, 0, (k,))
     assert_right(found, -np.sin(k) / k)
@@ -76,8 +79,8 @@ def test_complex_values_are_refined(library):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize("options", [{}, {"pair": bq.same_kind(n=8), "check": "assume"}])
-def test_the_shortcut_claims_no_more_than_the_stepper(dtype, options):
+@pytest.mark.parametrize("options", [{"check": "samples"}, {"pair": bq.same_kind(n=8), "check": "assume"}])
+def test_the_shortcut_claims_no_more_than_the_walk(dtype, options):
     rng = np.random.default_rng(1)
     a, width, p = (rng.uniform(*span, 2000).astype(dtype) for span in [(-9, 9), (-1, 1), (-3, 3)])
     quick, full = (
@@ -99,7 +102,7 @@ def test_memory_does_not_grow_with_the_batch_or_a_table():
     def peak(f, size):
         p = np.linspace(0.1, 1, size)
         tracemalloc.start()
-        found = bq.enclose(f, 0, 1, (p,), backend="numpy")
+        found = bq.enclose(f, 0, 1, (p,), backend="numpy", check="samples")
         used = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
         return used - sum(field.nbytes for field in found)
@@ -118,7 +121,7 @@ def test_memory_does_not_grow_with_the_batch_or_a_table():
     ],
 )
 def test_nested_integrals_claim_no_bounds(f, truth):
-    found = bq.enclose(f, 0, 1, backend="numpy")
+    found = bq.enclose(f, 0, 1, backend="numpy", check="samples")
     assert_right(found, truth)
     assert found.guarantee == bq.Guarantee.ESTIMATED and found.upper == np.inf
 
@@ -127,7 +130,7 @@ def test_an_inner_tolerance_follows_the_outer():
     def f(x):
         return bq.enclose(lambda y, x: x / (0.01 + y * y), 0, 1, (x,)).estimate
 
-    assert_right(bq.enclose(f, 0, 1, backend="numpy", rtol=1e-11), 5 * np.arctan(10), 1e-11)
+    assert_right(bq.enclose(f, 0, 1, backend="numpy", check="samples", rtol=1e-11), 5 * np.arctan(10), 1e-11)
 
 
 @pytest.mark.parametrize("inner", [lambda y, x: x * np.cos(300 * y), lambda y, x: x / y])
@@ -135,4 +138,4 @@ def test_an_inner_failure_shows(inner):
     def f(x):
         return bq.enclose(inner, 0, 1, (x,), max_evals=60).estimate
 
-    assert bq.enclose(f, 0, 1, backend="numpy", max_evals=200).status != bq.Status.OK
+    assert bq.enclose(f, 0, 1, backend="numpy", check="samples", max_evals=200).status != bq.Status.OK

@@ -10,7 +10,10 @@ import batchquad as bq
 from tests.backends.libraries import ALL, assert_right
 
 pytestmark = [
-    pytest.mark.parametrize("library", ALL, ids=lambda library: library.name),
+    pytest.mark.parametrize(
+        "library",
+        [pytest.param(x, id=x.name, marks=[pytest.mark.slow] * (x.name == "jit")) for x in ALL],
+    ),
     pytest.mark.filterwarnings("error"),
 ]
 INF = np.inf
@@ -84,7 +87,11 @@ def test_a_mistake_in_f_is_itself(library):
         library.enclose(lambda xp, x: xp.exp(x) * {}["rate"], 0, 1)
 
 
-def test_python_branches_and_numbers_get_advice(library):
+def test_python_branches_and_numbers_run_on_numbers_or_get_advice(library):
+    if library.name in ("numpy", "jax"):
+        with pytest.warns(bq.IntegrationWarning, match="point at a time"):
+            found = library.enclose(lambda xp, x: math.exp(x) if x > 0 else 0, 0, 1, check="auto")
+        return assert_right(found, math.e - 1)
     with pytest.raises(TypeError, match=r"Python `if`.*\.where"):
         library.enclose(lambda xp, x: x if x > 0.5 else -x, 0, 1)
     with pytest.raises(TypeError, match=r"\.exp for math\.exp"):

@@ -183,12 +183,13 @@ def advance(job: Job, batch: Batch, state: Pass, piece: Piece) -> Pass:
         walks.after_acceptance(walk, batch, growth, try_tail, now_and_then),
         walks.after_rejection(walk),
     )
-    suspect = ~accepted & (walk.lo >= 0) & (blind | broken | walk.short)
+    suspect = ~accepted & (walk.lo >= 0) & (blind | broken | walk.short | ~every(piece.drop == 0))
 
     # Count it. Pieces that close in on the end of f's domain may be faint only for a root there.
     faint = xp.abs(value) * (walk.hi / width) < huge(value) ** -0.2 * grown.mass
     faded = faint & (state.faded | (1024 * width >= walk.hi))
-    fault = choose(accepted & ~failed & ~xp.isfinite(value), Status.NON_FINITE, fault)
+    overflows = regular & ~(error < math.inf) & ~unreachable & ~state.starved
+    fault = choose(accepted & ~failed & (overflows | ~xp.isfinite(value)), Status.NON_FINITE, fault)
     cost = xp.where(regular, job.scheme.count, xp.full_like(state.evaluations, ends.SAMPLES))
     state = state._replace(
         walk=following,
@@ -226,11 +227,12 @@ def _scan(job: Job, batch: Batch, state: Pass) -> Pass:
     xp, walk = namespace(state.pieces), state.walk
     nearest, farthest, seen = scales.scan(job.sampler(batch), walk)
     found, scans = farthest > 0, walk.scans + 1
-    # The piece before the last halving may do after all, with its nodes kept clear of zero.
+    # The rejected piece may do after all, with its nodes kept clear of zero.
     hi = xp.where(walk.endless, walk.hi, walk.wall)
     shorter = found & (walk.endless | (2 * nearest < hi - walk.origin))
     walk = walk._replace(
-        hi=xp.where(shorter, walk.origin + nearest, hi),
+        # Not at a power of two, where a jump by overflow would fall between two pieces.
+        hi=xp.where(shorter, walk.origin + 0.9 * nearest, hi),
         mode=xp.zeros_like(walk.mode) + REGULAR,
         unit=xp.where(found, nearest, walk.unit),
         farthest=farthest,
@@ -238,7 +240,9 @@ def _scan(job: Job, batch: Batch, state: Pass) -> Pass:
         scanned=seen | (scans == scales.octaves(hi)),
     )
     evaluations = state.evaluations + scales.scan_length(hi)
-    state = state._replace(walk=walk, evaluations=evaluations, rejected=scans < 0)
+    # A value taken right beside a singular end has been a false hint of the integral's size.
+    target = xp.where(state.number == 0, job.tolerance(state.total.value), state.target)
+    state = state._replace(walk=walk, evaluations=evaluations, target=target, rejected=scans < 0)
     return job.loops.store(plan(job, batch, state, suspect=True))
 
 

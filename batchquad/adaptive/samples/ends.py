@@ -2,7 +2,7 @@
 
 With t the distance to a finite end, or x itself towards infinity, the piece is the integral of
 m = t f over the depth d = |log(t / t0)| from 0 to infinity, and a power law is m = m0 exp(-s d).
-Four shallow samples fit it. Deeper ones witness that it goes on holding, or that m dies away.
+Four shallow samples fit it. The others witness that it goes on holding, or that m dies away.
 Two more, where floats end, tell a divergent integral from one whose scale is not yet reached.
 """
 
@@ -17,9 +17,11 @@ from batchquad.adaptive.samples.job import Sampler
 from batchquad.adaptive.samples.pieces import CAUTION, Piece
 from batchquad.result import Array
 
-_FITTED, _DEEP = 4, 12
+_SHALLOW = (0.0, 0.07, 0.19, 0.37, 0.61, 0.94, 1.33, 2.07)
+"""Depths whose distances are in no whole ratio, lest a wave have one phase at all of them."""
+_FITTED = (0, 4, 6, 7)
+_DEEP = len(_SHALLOW) + 8
 SAMPLES = _DEEP + 2
-_STEP = math.log(2)
 
 
 def closest(end: Array) -> Array:
@@ -30,16 +32,18 @@ def closest(end: Array) -> Array:
 def _distances(end: Array, reach: Array) -> Array:
     """Each sample's t; NaN if there is no room for them."""
     xp, infinite = namespace(reach), namespace(reach).isinf(end)
-    extreme = xp.where(infinite, huge(end) ** 0.99, closest(end))
+    extreme = xp.where(infinite, huge(end) ** 0.97, closest(end))
     room = xp.where(infinite, math.log(huge(end) / 4) - xp.log(reach), xp.log(reach / extreme))
-    deepest, shallow = -2 * math.log(epsilon(reach)), (_FITTED - 1) * _STEP
+    deepest, shallow = -2 * math.log(epsilon(reach)), _SHALLOW[-1]
     deepest = xp.where(room < deepest, room, deepest)
     index = np.arange(_DEEP)[:, None]
-    exponents = as_array(np.maximum(index - (_FITTED - 1), 0) / (_DEEP - _FITTED), reach)
+    exponents = as_array(np.maximum(index + 1 - len(_SHALLOW), 0) / (_DEEP - len(_SHALLOW)), reach)
     stretch = xp.exp(exponents * xp.log(deepest / shallow))
-    depths = as_array(np.minimum(index * _STEP, shallow), reach) * stretch
+    depths = as_array(np.take(_SHALLOW, index, mode="clip"), reach) * stretch
     t = reach * xp.exp(xp.where(infinite, depths, -depths))
-    t = xp.concat([t, xp.stack([xp.where(infinite, extreme / 2**12, extreme * 2**12), extreme])])
+    extreme = xp.where(infinite & (extreme < 2 * t[-1, ...]), math.nan, extreme)
+    before = xp.where(infinite, extreme**0.75 * t[-1, ...] ** 0.25, extreme * 2**12)
+    t = xp.concat([t, xp.stack([before, extreme])])
     return xp.where(deepest > 2 * shallow, t, math.nan)
 
 
@@ -63,7 +67,7 @@ class _Law(NamedTuple):
 def _fit(m: Array, depths: Array) -> tuple[_Law, Array]:
     """The law, and how far another choice of samples moves its area. No fit gives height 0."""
     xp = namespace(m)
-    m, depths = m[:_FITTED, ...], depths[:_FITTED, ...]
+    m, depths = (xp.stack([array[n, ...] for n in _FITTED]) for array in (m, depths))
     near, gaps = xp.exp(-depths), depths[1:, ...] - depths[:-1, ...]
     falls, closings = (
         xp.log(m[:-1, ...] / m[1:, ...]) / gaps,
@@ -111,9 +115,11 @@ def extrapolate(f: Sampler, end: Array, other: Array) -> Piece:
     blur = xp.where(infinite, 0.0, 4 * eps * xp.abs(end)) / t
 
     # What m does where floats end, or as near to there as f is finite.
+    # A zero says nothing where f would underflow even if m had kept its size.
+    telling = usable & ((m != 0) | (sizes[_DEEP - 1, ...] / t > tiny(t) / eps))
     holds = sizes[1:, ...] >= sizes[:-1, ...] * (1 - 64 * eps - blur[1:, ...])
-    survives = _at_deepest(usable, sizes[1:, ...] > eps * sizes[0, ...])
-    diverges = _at_deepest(usable, holds)
+    survives = _at_deepest(telling, sizes[1:, ...] > eps * sizes[0, ...])
+    diverges = _at_deepest(telling, holds)
 
     m, t, usable, blur = (array[:_DEEP, ...] for array in (m, t, usable, blur))
     depths = xp.abs(xp.log(t / reach))
@@ -124,12 +130,17 @@ def extrapolate(f: Sampler, end: Array, other: Array) -> Piece:
     misfit = misfit if errors is None else misfit + t * errors[:_DEEP, ...]
     misfit = xp.where(usable & (misfit > 0), misfit, 0.0)
     unexplained = xp.sum(xp.maximum(misfit[1:, ...], misfit[:-1, ...]) * gaps, axis=0)
+    # A wave may be near zero at several samples, so the largest stands for all the first ones.
+    unexplained = unexplained + 0.5 * xp.max(misfit[: _FITTED[1] + 1, ...], axis=0)
+    # A law that the next samples belie has fitted by chance, and its area means nothing.
+    belied = xp.any((misfit > 0.25 * xp.abs(model))[: len(_SHALLOW) + 3, ...], axis=0)
+    unexplained = unexplained + xp.where(belied, xp.abs(law.area), 0.0)
 
     forgiven = (depths > -math.log(eps)) | (~infinite & (xp.isinf(m) | (t < 8 * eps)))
-    sound = xp.all(usable[: _FITTED + 1, ...], axis=0) & xp.all(usable | forgiven, axis=0)
-    # m dies away if it falls as the fit does, or faster than 1 / log(t)^3.
+    sound = xp.all(usable[: len(_SHALLOW) + 1, ...], axis=0) & xp.all(usable | forgiven, axis=0)
+    # m dies away if it falls as the fit does, or faster than 1 / depth^3.
     fall = xp.log(xp.abs(m[:-1, ...] / m[1:, ...])) / gaps
-    steep = fall * (1 + xp.abs(xp.log(t[1:, ...]))) > 3
+    steep = fall * (6 + depths[1:, ...]) > 3
     dies = _at_deepest(
         usable, (m[1:, ...] == 0) | (xp.abs(fall - law.rate) < 0.01 * law.rate) | steep
     )

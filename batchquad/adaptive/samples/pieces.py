@@ -12,8 +12,8 @@ from batchquad.rules.layout import Scheme
 
 CAUTION = 4
 """An error guessed from divided differences is multiplied by this."""
-_UNRESOLVED = 1e-3
-"""Differences above this share of the values' range show that the nodes do not follow f."""
+_UNRESOLVED = 3e-3
+"""Roughness above this share of the values' range shows that the nodes do not follow f."""
 
 
 class Piece(NamedTuple):
@@ -74,7 +74,7 @@ def _test_sign(
     spread = sums.highest - sums.lowest
     lost = ~tested & (2 * spread >= size)
     if not job.once:
-        lost = lost | (~agree & (excess > _UNRESOLVED * spread))
+        lost = lost | (xp.maximum(sums.roughness - noise, excess) > _UNRESOLVED * spread)
     return agree & tested & scheme.tests_sign, width * xp.where(lost, guess + spread, guess)
 
 

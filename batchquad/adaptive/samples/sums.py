@@ -25,6 +25,8 @@ class Sums(NamedTuple):
     """The largest error that f reported for a value."""
     slope: Array
     """The steepest slope between neighbouring nodes."""
+    roughness: Array
+    """The largest of the values' components along polynomials of high degree."""
     most: Array
     """The largest divided difference, each in units of its sensitivity to rounding."""
     lowest: Array
@@ -48,6 +50,16 @@ def run_length(scheme: Scheme) -> int:
     return count if count <= MAX_RUN else max(MAX_RUN // 2, math.isqrt(count))
 
 
+def _null_rules(scheme: Scheme) -> np.ndarray:
+    """Rows that give the highest coefficients in polynomials orthogonal on the nodes.
+
+    A few long divided differences are nearly one number, which can be small by chance.
+    """
+    chebyshev = np.polynomial.chebyshev.chebvander(2 * scheme.nodes - 1, scheme.count - 1)
+    rules = np.linalg.qr(chebyshev)[0].T[scheme.order - 2 * (scheme.order >= 8) :]
+    return rules / np.abs(rules).sum(axis=1, keepdims=True)
+
+
 @lru_cache(maxsize=16)
 def _runs(scheme: Scheme, test: bool) -> _Run:
     """The runs, stacked. They overlap by `order` nodes, so that each difference lies in one."""
@@ -59,7 +71,8 @@ def _runs(scheme: Scheme, test: bool) -> _Run:
     if not test:
         return _Run(nodes, weights, nodes[:, :0], nodes[:, :0])
     if scheme.count <= 2 * order:  # A few long stencils are quicker as rows of the one matrix.
-        return _Run(nodes, scheme.functionals[None], 1 / np.diff(nodes), nodes[:, :0])
+        matrix = np.vstack([scheme.functionals, _null_rules(scheme)])
+        return _Run(nodes, matrix[None], 1 / np.diff(nodes), nodes[:, :0])
     stencils = np.moveaxis(scheme.stencils[0][:, index[:, : length - order]], 0, 1)
     return _Run(nodes, weights, 1 / np.diff(nodes), stencils)
 
@@ -80,19 +93,23 @@ def sample(job: Job, f: Sampler, lo: Array, hi: Array, first: Array, last: Array
         values, errors = f(xp.where(x < first, first, xp.where(x > last, last, x)))
         rows = run.weights @ xp.reshape(values, (values.shape[0], -1))
         rows = xp.reshape(rows, (-1, *values.shape[1:]))
-        slopes = differences = doubts = xp.zeros_like(rows[:1, ...])
+        slopes = differences = nulls = doubts = xp.zeros_like(rows[:1, ...])
         if not job.assume:
             slopes = xp.abs(values[1:, ...] - values[:-1, ...]) * run.inverse_gaps[:, None, None]
-            is_dense = run.stencils.ndim == 1
-            differences = rows[2:, ...] if is_dense else _differences(run.stencils, values)
+            if run.stencils.ndim == 1:
+                end = 2 + job.scheme.count - job.scheme.order
+                differences, nulls = rows[2:end, ...], xp.abs(rows[end:, ...])
+            else:
+                differences = _differences(run.stencils, values)
         if errors is not None:
             doubts = xp.where(xp.isnan(errors), math.inf, errors)
         # A NaN among the values shows in their sums, so it need not show in the extremes.
-        extremes = loops.extremes([values, doubts, slopes, differences], [values, differences])
+        highs = values, doubts, slopes, nulls, differences
+        extremes = loops.extremes(highs, [values, differences])
         return Sums(rows[0, ...], rows[1, ...], *extremes)
 
     def add(sums: Sums, run: _Run) -> Sums:
-        merges = [xp.add] * 2 + [xp.maximum] * 4 + [xp.minimum] * 2
+        merges = [xp.add] * 2 + [xp.maximum] * 5 + [xp.minimum] * 2
         return Sums(*(m(u, v) for m, u, v in zip(merges, sums, summarise(run), strict=True)))
 
     runs = _runs(job.scheme, not job.assume)
