@@ -5,7 +5,7 @@ from typing import Any
 
 from batchquad.api.checks import break_points, check_inputs
 from batchquad.api.hosts import outside_torch_compile, warn
-from batchquad.api.solve import plan
+from batchquad.api.plan import plan
 from batchquad.backends import eager
 from batchquad.backends.options import Options
 from batchquad.result import Enclosure, IntegrationWarning

@@ -57,6 +57,7 @@ def with_plain_value(f: Callable[..., Any]) -> Callable[..., Any]:
 
 def own_arithmetic(base: type = np.ndarray) -> Iterator[type]:
     """Yields the subclasses of NumPy's array, among those imported, that compute differently."""
+    kind: type
     for kind in base.__subclasses__():
         yield from filter(_has_own_arithmetic, [kind])
         yield from own_arithmetic(kind)

@@ -112,6 +112,11 @@ def _uses(obstacle: str) -> str:
     return f"f uses {obstacle}, which cannot be bounded"
 
 
+def _needs_numpy(found: InNumPy | Exception) -> bool:
+    """Whether it is known that JAX cannot trace f. Trying costs more than a small integral."""
+    return isinstance(found, InNumPy) and found.needs_numpy
+
+
 def _on_samples(options: Options) -> Options:
     return replace(options, check="samples") if options.check == "proof" else options
 
@@ -147,16 +152,16 @@ class _Reader:
         dtype = asked or min(working_dtype(self.inputs, default), default)
         return Precision(dtype, default == "float64")
 
-    def _types(self) -> list[np.dtype]:
+    def _types(self, precision: Precision) -> list[np.dtype]:
         """The dtypes of x and of each argument."""
         args = enumerate(self.inputs.args)
-        types = [self.precision.type_of(value, place in self.gradient) for place, value in args]
-        return [np.dtype(self.precision.dtype), *types]
+        types = [precision.type_of(value, place in self.gradient) for place, value in args]
+        return [np.dtype(precision.dtype), *types]
 
-    def _read(self, read: Callable[..., Any], *rest: Any) -> Any:
-        rtol = self.options.goal(self.precision.dtype).rtol
-        with jax.enable_x64(self.precision.x64), setting(enclosing_rtol, rtol):
-            return read(self.f, self._types(), *rest)
+    def _read(self, read: Callable[..., Any], precision: Precision, *rest: Any) -> Any:
+        rtol = self.options.goal(precision.dtype).rtol
+        with jax.enable_x64(precision.x64), setting(enclosing_rtol, rtol):
+            return read(self.f, self._types(precision), *rest)
 
     def _on_host(self, consts: Sequence[Any]) -> bool:
         backend, arrays = self.options.backend, [*self.inputs.arrays, *consts]
@@ -164,12 +169,18 @@ class _Reader:
         return self.concrete and at_hand
 
     def plan(self) -> TracedPlan:
-        with_jax = cache(lambda: self._read(read_with_jax))
+        as_in_jax, probes = self.precision, probes_of(self.inputs)
+        with_jax = cache(lambda: self._read(read_with_jax, as_in_jax))
         undecided = self.concrete and self.options.backend is None and not self.as_numpy
-        if undecided and isinstance(with_jax(), Exception):
+        if undecided:  # Taken for a NumPy f until JAX proves able to trace it.
             self.precision = self._precision(in_numpy=True)
+        in_numpy = self._read(read_with_numpy, self.precision, probes)
+        if undecided and (_needs_numpy(in_numpy) or isinstance(with_jax(), Exception)):
             self.as_numpy = not any(map(compat.is_jax_array, self.inputs.arrays))
-        in_numpy = self._read(read_with_numpy, probes_of(self.inputs))
+        elif self.precision != as_in_jax:
+            self.precision = as_in_jax
+            if isinstance(in_numpy, InNumPy):
+                in_numpy = self._read(read_with_numpy, as_in_jax, probes)
         if isinstance(in_numpy, InNumPy) and self._on_host(()) and not self.gradient:
             return self._planned(in_numpy.program, in_numpy, None, [])
         if isinstance(in_numpy, Misreading):
@@ -183,7 +194,7 @@ class _Reader:
             raise _UntraceableError(unread, in_jax)
         try:
             with jax.enable_x64(self.precision.x64):
-                traced, consts = in_numpy.in_jax(self._types())
+                traced, consts = in_numpy.in_jax(self._types(self.precision))
         except Obstacle as obstacle:
             raise _UntraceableError(obstacle, in_jax) from None
         return self._planned(traced, in_numpy, None, consts)
@@ -226,7 +237,7 @@ class _Reader:
             options if why and not obstacle else self.options,
             options.goal(dtype),
             self.precision,
-            self._types()[1:],
+            self._types(self.precision)[1:],
             method,
             self.concrete,
             self.as_numpy and self.concrete,

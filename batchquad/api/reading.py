@@ -19,7 +19,11 @@ from batchquad.result import Array
 from batchquad.tracing import from_numpy, graph
 from batchquad.tracing.from_jax.jaxpr import is_tracing
 from batchquad.tracing.from_jax.traced import Traced, trace
+from batchquad.tracing.from_numpy.context import current
 from batchquad.tracing.graph import Obstacle, Program
+
+_NO_OPERATORS = (np.exp, np.expm1, np.log, np.log1p, np.sin, np.cos, np.tanh, np.cosh, np.arctan)
+"""Common ufuncs that no operator or method of an array calls."""
 
 
 class Misreading(Obstacle):
@@ -44,6 +48,8 @@ class InNumPy:
     """What NumPy's tracer read, in the form that an `Integral` takes."""
 
     traced: from_numpy.NumPyTraced
+    needs_numpy: bool
+    """If true, f surely calls a function of NumPy's on x or a parameter, as JAX cannot."""
 
     @property
     def program(self) -> Program:
@@ -106,13 +112,21 @@ def read_with_numpy(
     f: Callable[..., Any], types: Sequence[np.dtype], probes: Sequence[Probe]
 ) -> InNumPy | Exception:
     """Returns f traced on scalars of these dtypes, or else the error that stopped the trace."""
+    called: set[np.ufunc] = set()
+
+    def watched(*symbols: Any) -> Any:
+        value = f(*symbols)
+        called.update(ufunc for ufunc, *_ in current().results)
+        return value
+
     try:
         with setting(tracing_with, "numpy"):
-            found = InNumPy(from_numpy.trace(f, 1, types[1:], types[0], ALIASES))
+            traced = from_numpy.trace(watched, 1, types[1:], types[0], ALIASES)
     except Exception as error:
         # JAX would take such an array for a plain one, and drop its unit or its mask.
         met = {f"a {kind.__module__}.{kind.__name__}" for kind in own_arithmetic()}
         return Misreading(str(error)) if str(error) in met else error
+    found = InNumPy(traced, not called.isdisjoint(_NO_OPERATORS))
     if _agrees(f, found, types, probes):
         return found
     return Misreading("something that gives other values when it is traced")

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from batchquad.api.wholes import is_rounded, is_whole
-from batchquad.backends import derivatives
 from batchquad.backends.inputs import Inputs, kind_of
 from batchquad.backends.integral import Integral
 from batchquad.backends.options import Method, Options
@@ -19,6 +18,7 @@ from batchquad.backends.primitive import beside, bind_shaped, flattened
 from batchquad.backends.solution import Solution, from_fields
 from batchquad.backends.task import Task, is_on_cpu, run_in_chunks
 from batchquad.result import Array, Enclosure, Goal
+from batchquad.tracing.from_jax.jaxpr import Tracer
 
 
 class Precision(NamedTuple):
@@ -30,7 +30,7 @@ class Precision(NamedTuple):
         """Returns the dtype in which an input is handed on. Integers are widened, not to wrap."""
         kind = kind_of(value)
         if kind in "iu" and not is_real:
-            wanted = np.dtype(np.int64 if self.x64 else np.int32)
+            wanted: Any = np.dtype(np.int64 if self.x64 else np.int32)
             if compat.is_jax_array(value) and not is_on_cpu(value):
                 return wanted if np.can_cast(value.dtype, wanted) else value.dtype
             known, limits = np.asarray(value), np.iinfo(wanted)
@@ -67,6 +67,8 @@ class TracedPlan:
 
     def solve(self, inputs: Inputs, gradient: Sequence[int | str] = ()) -> Solution:
         """Returns the integrals for these inputs, which are of the kinds that were planned for."""
+        if gradient or not self.concrete:
+            from batchquad.backends import derivatives
         shape, given = inputs.shape, [*inputs.values, *self.consts]
         full, size = (*shape, *self.method.shape), math.prod(shape)
         in_memory = self.concrete and (self.as_numpy or not self.is_compiled)
@@ -79,7 +81,8 @@ class TracedPlan:
 
         with jax.enable_x64(self.precision.x64):
             arrays, batched = self._arrays(inputs, in_memory)
-            task = Task(self.work, self.options, self.goal, len(inputs.points), batched, size)
+            ties = self._tie(inputs, inputs.a), self._tie(inputs, inputs.b)
+            task = Task(self.work, self.options, self.goal, len(inputs.points), batched, size, ties)
             if in_memory:
                 fields = list(map(finish, run_in_chunks(task, arrays, shape)))
             else:
@@ -93,6 +96,10 @@ class TracedPlan:
                 partial = derivatives.enclose_partial(task, flat, place, status)
                 partials.append(Enclosure(*map(finish, partial)))
         return Solution(enclosure, sums, tuple(partials), self.method)
+
+    def _tie(self, inputs: Inputs, limit: Any) -> int | None:
+        operands = (*inputs.args, *self.consts) if isinstance(limit, Tracer) else ()
+        return next((place for place, operand in enumerate(operands) if operand is limit), None)
 
     def _arrays(self, inputs: Inputs, in_memory: bool) -> tuple[list[Array], tuple[bool, ...]]:
         """The inputs of a task, and which have one value for each integral and not one for all."""

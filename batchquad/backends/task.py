@@ -54,6 +54,8 @@ class Task:
     batched: tuple[bool, ...]
     """Which inputs have the batch as their first axis; the others are the same for all."""
     size: int
+    ties: tuple[int | None, int | None] = (None, None)
+    """For a and for b, the place of an operand that is the very same traced value, if one is."""
     key: Hashable = field(init=False, repr=False)
 
     def __post_init__(self) -> None:

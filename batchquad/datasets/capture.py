@@ -1,5 +1,6 @@
 """A copy of f that later changes to its variables do not reach, for results that are lazy."""
 
+import builtins
 import io
 import pickle
 import site
@@ -102,7 +103,7 @@ class _Copier:
 
     def _function(self, f: FunctionType) -> FunctionType:
         installed = _is_installed(f.__globals__)
-        scope = f.__globals__ if installed else {"__builtins__": f.__builtins__}
+        scope = f.__globals__ if installed else {"__builtins__": builtins}
         cells = tuple(CellType() for _ in f.__closure__ or ())
         copy = FunctionType(f.__code__, scope, f.__name__, None, cells)
         self._copies[id(f)] = f, copy  # Before its parts, since it may call itself.

@@ -54,7 +54,12 @@ def to_variable(
     if field in _CODES:
         attrs["flag_values"] = np.array(list(_CODES[field]), np.int8)
         attrs["flag_meanings"] = " ".join(code.name.lower() for code in _CODES[field])
-    return xr.Variable(dims, values, attrs)
+    return plain_variable(dims, values, attrs)
+
+
+def plain_variable(dims: Sequence[Hashable], values: Array, attrs: Any = None) -> xr.Variable:
+    """Label an array. To inspect one of NumPy's, xarray would import Dask, which is slow."""
+    return xr.Variable(dims, values, attrs, fastpath=type(values) is np.ndarray)
 
 
 def variable_name(field: str, by: str | None = None) -> str:

@@ -14,6 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from batchquad.api.plain import plain
+from batchquad.datasets.dataset import plain_variable
 from batchquad.result import Array
 
 
@@ -140,7 +141,7 @@ def _label(name: str, value: Any) -> xr.DataArray:
     if isinstance(value, xr.Variable):
         value = xr.DataArray(value)
     if isinstance(value, xr.DataArray):
-        return xr.DataArray(xr.Variable(value.dims, _numbers(name, value.data)), value.coords)
+        return xr.DataArray(plain_variable(value.dims, _numbers(name, value.data)), value.coords)
     values = _numbers(name, value)
     if isinstance(value, pd.Series):
         return _label_rows(values, value.index)
@@ -149,7 +150,11 @@ def _label(name: str, value: Any) -> xr.DataArray:
             f"{name} has shape {values.shape}, and a plain array must be 1-D: name its dimensions "
             f"with xarray.DataArray({name}, dims=...), or close over it if it is not swept"
         )
-    return xr.DataArray(values, {name: values}, name) if values.ndim else xr.DataArray(values)
+    variable = plain_variable([name] * values.ndim, values)
+    if not values.ndim:
+        return xr.DataArray(variable)
+    is_index = isinstance(values, np.ndarray) and values.dtype != np.float16
+    return xr.DataArray(variable, {name: pd.Index(values) if is_index else values})
 
 
 def _label_rows(values: np.ndarray, index: pd.Index) -> xr.DataArray:

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from batchquad.api.checks import check_inputs
+from batchquad.api.plan import Plan, plan
 from batchquad.api.probes import are_close
-from batchquad.api.solve import Plan, plan
 from batchquad.backends.inputs import Inputs
 from batchquad.backends.options import Options
 from batchquad.datasets.capture import capture
