@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache
 from typing import Any, TypeAlias
 
 import array_api_compat as compat
@@ -112,11 +111,6 @@ def _uses(obstacle: str) -> str:
     return f"f uses {obstacle}, which cannot be bounded"
 
 
-def _needs_numpy(found: InNumPy | Exception) -> bool:
-    """Whether it is known that JAX cannot trace f. Trying costs more than a small integral."""
-    return isinstance(found, InNumPy) and found.needs_numpy
-
-
 def _on_samples(options: Options) -> Options:
     return replace(options, check="samples") if options.check == "proof" else options
 
@@ -170,34 +164,33 @@ class _Reader:
 
     def plan(self) -> TracedPlan:
         as_in_jax, probes = self.precision, probes_of(self.inputs)
-        with_jax = cache(lambda: self._read(read_with_jax, as_in_jax))
         undecided = self.concrete and self.options.backend is None and not self.as_numpy
-        if undecided:  # Taken for a NumPy f until JAX proves able to trace it.
-            self.precision = self._precision(in_numpy=True)
-        in_numpy = self._read(read_with_numpy, self.precision, probes)
-        if undecided and (_needs_numpy(in_numpy) or isinstance(with_jax(), Exception)):
-            self.as_numpy = not any(map(compat.is_jax_array, self.inputs.arrays))
-        elif self.precision != as_in_jax:
-            self.precision = as_in_jax
-            if isinstance(in_numpy, InNumPy):
-                in_numpy = self._read(read_with_numpy, as_in_jax, probes)
-        if isinstance(in_numpy, InNumPy) and self._on_host(()) and not self.gradient:
-            return self._planned(in_numpy.program, in_numpy, None, [])
-        if isinstance(in_numpy, Misreading):
-            raise _UntraceableError(in_numpy, None)
-        in_jax = with_jax()
+        as_in_numpy = self._precision(in_numpy=True) if undecided else as_in_jax
+        found = self._read(read_with_numpy, as_in_numpy, probes)
+        suffices = self._on_host(()) and not self.gradient
+        in_jax = None
+        if not isinstance(found, Misreading) and not (
+            isinstance(found, InNumPy) and suffices and (found.needs_numpy or not undecided)
+        ):
+            in_jax = self._read(read_with_jax, as_in_jax)
         if isinstance(in_jax, InJax):
             return self._from_jax(in_jax)
-        # An outer integral that JAX is tracing for plain inputs is better off in NumPy.
-        if isinstance(in_numpy, Exception) or tracing_with.get() == "jax":
-            unread = in_numpy if isinstance(in_numpy, Exception) else Obstacle("a nested integral")
-            raise _UntraceableError(unread, in_jax)
+        if isinstance(found, Exception) and in_jax is not None:  # f may mix the two libraries.
+            found = self._read(read_with_numpy, as_in_numpy, probes, True)
+        if isinstance(found, Exception):
+            raise _UntraceableError(found, in_jax)
+        self.precision = as_in_numpy
+        self.as_numpy |= undecided and not any(map(compat.is_jax_array, self.inputs.arrays))
+        if suffices:
+            return self._planned(found.program, found, None, [])
+        if tracing_with.get() == "jax":  # Then the outer integral is better off in NumPy.
+            raise _UntraceableError(Obstacle("a nested integral"), in_jax)
         try:
             with jax.enable_x64(self.precision.x64):
-                traced, consts = in_numpy.in_jax(self._types(self.precision))
+                traced, consts = found.in_jax(self._types(self.precision))
         except Obstacle as obstacle:
             raise _UntraceableError(obstacle, in_jax) from None
-        return self._planned(traced, in_numpy, None, consts)
+        return self._planned(traced, found, None, consts)
 
     def _from_jax(self, found: InJax) -> TracedPlan:
         if self.concrete and any(isinstance(x, Tracer) for x in found.consts):

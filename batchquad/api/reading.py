@@ -49,7 +49,9 @@ class InNumPy:
 
     traced: from_numpy.NumPyTraced
     needs_numpy: bool
-    """If true, f surely calls a function of NumPy's on x or a parameter, as JAX cannot."""
+    """If true, f surely calls a function of NumPy's on x or a parameter, as JAX cannot.
+
+    Asking JAX would take as long as a small integral."""
 
     @property
     def program(self) -> Program:
@@ -109,24 +111,38 @@ def read_with_jax(f: Callable[..., Any], types: Sequence[np.dtype]) -> InJax | E
 
 
 def read_with_numpy(
-    f: Callable[..., Any], types: Sequence[np.dtype], probes: Sequence[Probe]
+    f: Callable[..., Any],
+    types: Sequence[np.dtype],
+    probes: Sequence[Probe],
+    runs_jax: bool = False,
 ) -> InNumPy | Exception:
-    """Returns f traced on scalars of these dtypes, or else the error that stopped the trace."""
+    """Returns f traced on scalars of these dtypes, or else the error that stopped the trace.
+
+    Unless it `runs_jax`, even `jnp.exp(1.0)` stops it. Running that would compile, and would round
+    a constant that JAX's tracer reads exactly.
+    """
     called: set[np.ufunc] = set()
+    outcomes: list[InNumPy | Exception] = []
 
     def watched(*symbols: Any) -> Any:
         value = f(*symbols)
         called.update(ufunc for ufunc, *_ in current().results)
         return value
 
-    try:
-        with setting(tracing_with, "numpy"):
-            traced = from_numpy.trace(watched, 1, types[1:], types[0], ALIASES)
-    except Exception as error:
+    def read() -> None:
+        try:
+            with setting(tracing_with, "numpy"):
+                traced = from_numpy.trace(watched, 1, types[1:], types[0], ALIASES)
+            outcomes.append(InNumPy(traced, not called.isdisjoint(_NO_OPERATORS)))
+        except Exception as error:
+            outcomes.append(error)
+
+    read() if runs_jax else jax.eval_shape(read)
+    (found,) = outcomes
+    if isinstance(found, Exception):
         # JAX would take such an array for a plain one, and drop its unit or its mask.
         met = {f"a {kind.__module__}.{kind.__name__}" for kind in own_arithmetic()}
-        return Misreading(str(error)) if str(error) in met else error
-    found = InNumPy(traced, not called.isdisjoint(_NO_OPERATORS))
+        return Misreading(str(found)) if str(found) in met else found
     if _agrees(f, found, types, probes):
         return found
     return Misreading("something that gives other values when it is traced")

@@ -79,6 +79,14 @@ def test_the_gradient_of_a_numpy_integrand_is_proven():
     assert ds.d_p_guarantee == PROVEN and ds.attrs["backend"] == "numpy"
 
 
+def test_jax_on_constants_is_read_exactly_and_compiles_nothing():
+    before = count_compilations()
+    found = bq.enclose(lambda x: x * (jnp.exp(1e-10) - 1), 0, np.float64(1), atol=1e-12)
+    assert count_compilations() == before
+    assert found.lower <= math.expm1(1e-10) / 2 <= found.upper and found.guarantee == PROVEN
+    assert_proven(bq.enclose(lambda x: np.exp(x * jnp.sqrt(4.0)), 0, 1), 2.0)
+
+
 def test_complex_and_boolean_parameters():
     z, flag = np.array([1j, 2 - 1j]), np.array([True, False])
     found = bq.enclose(lambda x, z, flag: np.where(flag, 1, 2) * np.exp(z * x), 0, 1, (z, flag))
