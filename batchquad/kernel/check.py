@@ -19,6 +19,7 @@ from batchquad.kernel.functions.record import Accuracy, Function
 from batchquad.kernel.interval import point
 from batchquad.kernel.ranges import allowance
 from batchquad.kernel.series import without_cancellation
+from batchquad.kernel.taylor import PREFIX
 from batchquad.result import Array
 from batchquad.tracing.graph import Program, in_order
 
@@ -78,7 +79,7 @@ def _special_values(m: Engine, numbers: Array) -> Array:
     xp, (zero, one, inf, nan, small) = m.xp, numbers
     undefined = zero / zero, inf - inf, zero * inf, xp.sqrt(-one), xp.log(-one)
     undefined += xp.maximum(nan, one), xp.minimum(one, nan)
-    facts = [xp.isnan(m.keep(value)) for value in undefined]
+    facts = [xp.isnan(value) for value in undefined]
     facts += [xp.fmin(nan, one) == one, xp.fmax(one, nan) == one, ~(nan <= one), ~(nan >= one)]
     facts += [one / zero == inf, xp.exp(-inf) == zero, xp.isinf(inf), ~xp.isfinite(nan)]
     # Rounding outward must move a number, and a sum that is kept must stay rounded.
@@ -131,15 +132,20 @@ def _rows(m: Engine, names: Iterable[str]) -> list[Row]:
     return [known[_SPECIAL_VALUES], *(known[g.name] for g in functions)]
 
 
+def _is_computed(op: str) -> bool:
+    """By a library, and not from other steps."""
+    return op in FUNCTIONS and FUNCTIONS[op].expansion is None and not op.startswith(PREFIX)
+
+
 @lru_cache(maxsize=256)
 def _used(program: Program) -> list[str]:
     steps = in_order(without_cancellation(expanded([program.output])))
-    return [node.op for node in steps if node.op in FUNCTIONS]
+    return [node.op for node in steps if _is_computed(node.op)]
 
 
 def report(engine: Engine) -> list[Row]:
     """The error measured in each operation that a proof may rely on, beside its allowance."""
-    return _rows(engine, (name for name, g in FUNCTIONS.items() if g.expansion is None))
+    return _rows(engine, filter(_is_computed, list(FUNCTIONS)))
 
 
 def failure(engine: Engine, program: Program | None = None) -> str | None:
@@ -163,4 +169,6 @@ def failure(engine: Engine, program: Program | None = None) -> str | None:
     else:
         advice = 'Unset XLA_FLAGS if it changes vector widths or fast math, or use backend="numpy".'
     where = f"{engine.name} in {engine.dtype} on {getattr(engine, 'platform', 'cpu')}"
-    return f"Nothing is proven, because {where} does not compute as proofs assume: {faults}. {advice}"
+    return (
+        f"Nothing is proven, because {where} does not compute as proofs assume: {faults}. {advice}"
+    )

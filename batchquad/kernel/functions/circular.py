@@ -5,7 +5,7 @@ import numpy as np
 from batchquad.kernel import interval as iv
 from batchquad.kernel.bound import Bound, of_average, ratio_to_logarithm
 from batchquad.kernel.engine import Engine
-from batchquad.kernel.functions.elementary import record, wave_range
+from batchquad.kernel.functions.elementary import TURNS, half_angles, record, undone, wave_range
 from batchquad.kernel.functions.record import Accuracy, Function, factor
 from batchquad.kernel.interval import INF, Interval
 from batchquad.result import Array
@@ -38,9 +38,8 @@ def _atan_drift(m: Engine, value: Interval, u: Bound) -> Array:
 
 
 def _atan_inverse(level: Node, u: Node) -> list[Node]:
-    if level is ZERO or level.op == "atan":
-        return [level.args[0] if level.args else ZERO]
-    return [select(apply("lt", apply("abs", level), 0.5 * PI), _tan(level), np.nan)]
+    inside = apply("lt", apply("abs", level), 0.5 * PI)
+    return undone("atan", level, select(inside, _tan(level), np.nan))
 
 
 def _meets_cut(y: Interval, x: Interval) -> Array:
@@ -115,6 +114,10 @@ def _sinc_drift(m: Engine, value: Interval, u: Bound) -> Array:
     return xp.expm1(u.drift) * xp.minimum(far, iv.magnitude(m, u.range) / 3 + u.drift / 6)
 
 
+def _sinc_inverse(level: Node, u: Node) -> list[Node]:
+    return [PI * (sign * k) for k in range(1, TURNS + 1) for sign in (1, -1) if level is ZERO]
+
+
 def _tan(u: Node) -> Node:
     return apply("sin", u) / apply("cos", u)
 
@@ -142,7 +145,9 @@ RECORDS = [
         derivative=lambda w, u: [1 / (1 + u**2)],
         slope_at_zero=1,
         inverse=_atan_inverse,
-        difference=lambda u0, d, u: apply("atan2", d, 1 + u0 * u),
+        difference=lambda u0, d, u: (
+            apply("atan", d) if u0 is ZERO else apply("atan2", d, 1 + u0 * u)
+        ),
         series=lambda s: s.atan(),
     ),
     record(
@@ -173,6 +178,8 @@ RECORDS = [
         drift=_sinc_drift,
         derivative=lambda w, u: [select(apply("eq", u, 0), 0, (apply("cos", u) - w) / u)],
         forms=lambda u: [apply("sin", u) / u],
+        inverse=_sinc_inverse,
+        difference=lambda u0, d, u: half_angles("cos", 2, u0, d) / u,  # u0 is one of its zeros.
         series=lambda s: s.sin() / s,
     ),
 ]

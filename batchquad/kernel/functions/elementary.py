@@ -15,7 +15,7 @@ from batchquad.kernel.interval import INF, Interval
 from batchquad.result import Array
 from batchquad.tracing.graph import ONE, PI, ZERO, Node, apply, constant, select
 
-_TURNS = 8
+TURNS = 8
 """The zeros and crests of a sine are solved for up to this many half-turns from 0."""
 
 
@@ -41,10 +41,23 @@ def _if_not_negative(level: Node, result: Node) -> Node:
     return select(apply("le", 0, level), result, np.nan)
 
 
+def exp_change(m: Engine, top: Array, drift: Array) -> Array:
+    """Bounds |exp(u + d) - exp(u)| for u <= top, since expm1(T) <= exp(T) min(T, 1)."""
+    # One exponential is taken, since either factor may be out of range.
+    return (m.xp.exp(top + drift) + m.tiny) * m.xp.minimum(drift, 1)
+
+
 def _exp_drift(m: Engine, value: Interval, u: Bound) -> Array:
-    # |exp(u + d) - exp(u)| <= exp(u) expm1(T) <= exp(u + T) min(T, 1). One exponential is taken,
-    # since either factor may be out of range.
-    return (m.xp.exp(iv.up(m, u.range.hi + u.drift)) + m.tiny) * m.xp.minimum(u.drift, 1)
+    return exp_change(m, u.range.hi, u.drift)
+
+
+def _exp_difference(u0: Node, d: Node, u: Node) -> Node:
+    return (ONE if u0 is ZERO else apply("exp", u0)) * apply("expm1", d)
+
+
+def undone(name: str, level: Node, otherwise: Node) -> list[Node]:
+    """Where `name`, which increases through the origin, is at a level."""
+    return [ZERO if level is ZERO else level.args[0] if level.op == name else otherwise]
 
 
 def _expm1_relative(m: Engine, value: Interval, u: Bound) -> Array:
@@ -63,6 +76,11 @@ def _log1p_drift(m: Engine, value: Interval, u: Bound) -> Array:
     # where z is the change of log u.
     direct = ratio_to_logarithm(m, u.drift / abs(m.xp.maximum(1 + u.range.lo, 0)))
     return m.xp.fmin(direct, m.xp.where(u.range.lo >= 0, of_average(m, u.relative), INF))
+
+
+def _sqrt_series(s: Any) -> Any:
+    root = s[0].sqrt() if s[0] > 0 and (s[0].p * s[0].q).is_square() else 1
+    return (s / root**2).sqrt() * root
 
 
 def _is_whole(m: Engine, a: Interval) -> Array:
@@ -137,7 +155,7 @@ def _wave_drift(m: Engine, value: Interval, u: Bound) -> Array:
 def _wave_inverse(name: str, level: Node, u: Node) -> list[Node]:
     quarter = {"sin": {0: 0, 1: 0.5, -1: 1.5}, "cos": {1: 0, 0: 0.5, -1: 1}}[name].get(level.scalar)  # type: ignore[call-overload]
     if quarter is not None:
-        halves = (quarter + k for k in range(-_TURNS, _TURNS + 1, 1 + (level.scalar != 0)))
+        halves = (quarter + k for k in range(-TURNS, TURNS + 1, 1 + (level.scalar != 0)))
         return [PI * half if half else ZERO for half in sorted(halves, key=abs)]
     if level.op == name:
         first = level.args[0]
@@ -162,18 +180,14 @@ def _wave(name: str, **fields: Any) -> Function:
     )
 
 
-def _undoing(name: str, level: Node, at_zero: tuple[Node, Node] | None = None) -> Node:
-    """The function `name` of a level, simplified where the level is its inverse or a known value."""
-    if at_zero and level is at_zero[0]:
-        return at_zero[1]
-    inverse = {"exp": None, "expm1": None, "log": "exp", "log1p": "expm1"}[name]
-    return level.args[0] if level.op == inverse else apply(name, level)
+def _exp_inverse(level: Node, u: Node) -> list[Node]:
+    return [ZERO if level is ONE else level.args[0] if level.op == "exp" else apply("log", level)]
 
 
 def _log_inverse(level: Node, u: Node) -> list[Node]:
     if level.op == "log":
         return [select(apply("lt", 0, level.args[0]), level.args[0], np.nan)]
-    return [_undoing("exp", level, (ZERO, ONE))]
+    return [ONE if level is ZERO else apply("exp", level)]
 
 
 RECORDS = [
@@ -185,8 +199,8 @@ RECORDS = [
         drift=_exp_drift,
         relative=lambda m, value, u: u.drift,
         derivative=lambda w, u: [w],
-        inverse=lambda level, u: [_undoing("log", level, (ONE, ZERO))],
-        difference=lambda u0, d, u: (ONE if u0 is ZERO else apply("exp", u0)) * apply("expm1", d),
+        inverse=_exp_inverse,
+        difference=_exp_difference,
         series=lambda s: s.exp(),
         minus={1: lambda u: apply("expm1", u)},
     ),
@@ -201,7 +215,10 @@ RECORDS = [
         derivative=lambda w, u: [apply("exp", u)],
         slope_at_zero=1,
         forms=lambda u: [apply("exp", u) - 1],
+        inverse=lambda level, u: undone("expm1", level, apply("log1p", level)),
+        difference=_exp_difference,
         series=lambda s: s.exp() - 1,
+        over_argument=lambda u: apply("exprel", u),
         minus={-1: lambda u: apply("exp", u)},
     ),
     record(
@@ -231,7 +248,10 @@ RECORDS = [
         derivative=lambda w, u: [1 / (1 + u)],
         slope_at_zero=1,
         forms=lambda u: [apply("log", 1 + u)],
+        inverse=lambda level, u: [ZERO if level is ZERO else apply("expm1", level)],
+        difference=lambda u0, d, u: apply("log1p", d / (1 + u0)),
         series=lambda s: (1 + s).log(),
+        over_argument=lambda u: 1 / apply("exprel", apply("log1p", u)),
     ),
     record(
         "sqrt",
@@ -246,7 +266,7 @@ RECORDS = [
         derivative=lambda w, u: [0.5 / w],
         inverse=lambda level, u: [] if level is ZERO else [_if_not_negative(level, level**2)],
         difference=lambda u0, d, u: d / (apply("sqrt", u) + apply("sqrt", u0)),
-        series=lambda s: s.sqrt(),
+        series=_sqrt_series,
     ),
     Function(
         "pow",
@@ -271,15 +291,14 @@ RECORDS = [
     _wave(
         "sin",
         derivative=lambda w, u: [apply("cos", u)],
+        over_argument=lambda u: apply("sinc", u),
         slope_at_zero=1,
-        difference=lambda u0, d, u: (
-            apply("sin", d) if u0 is ZERO else _half_angles("cos", 2, u0, d)
-        ),
+        difference=lambda u0, d, u: apply("sin", d) if u0 is ZERO else half_angles("cos", 2, u0, d),
     ),
     _wave(
         "cos",
         derivative=lambda w, u: [-apply("sin", u)],
-        difference=lambda u0, d, u: _half_angles("sin", -2, u0, d),
+        difference=lambda u0, d, u: half_angles("sin", -2, u0, d),
         minus={
             1: lambda u: -2 * apply("sin", 0.5 * u) ** 2,
             -1: lambda u: 2 * apply("cos", 0.5 * u) ** 2,
@@ -288,7 +307,7 @@ RECORDS = [
 ]
 
 
-def _half_angles(name: str, scale: float, u0: Node, d: Node) -> Node:
+def half_angles(name: str, scale: float, u0: Node, d: Node) -> Node:
     """scale * name(u0 + d / 2) * sin(d / 2), with whole quarter-turns in u0 taken out exactly."""
     half = d * 0.5
     turns = {ZERO: 0.0, PI: 1.0, -PI: -1.0}.get(u0)

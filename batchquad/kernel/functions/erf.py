@@ -9,7 +9,7 @@ from batchquad.kernel.functions.elementary import from_scipy, record
 from batchquad.kernel.functions.record import Accuracy, decreasing, factor
 from batchquad.kernel.interval import INF, Interval
 from batchquad.result import Array
-from batchquad.tracing.graph import PI, ZERO, Node, apply
+from batchquad.tracing.graph import PI, Node, apply
 
 _SLOPE = 2 / math.sqrt(math.pi)
 
@@ -64,7 +64,6 @@ RECORDS = [
         drift=_drift,
         derivative=lambda w, u: [_slope(u)],
         slope_at_zero=_SLOPE,
-        inverse=lambda level, u: [ZERO] if level is ZERO else [],
         minus={1: lambda u: -apply("erfc", u), -1: lambda u: apply("erfc", -u)},
     ),
     record(

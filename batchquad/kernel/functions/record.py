@@ -89,6 +89,8 @@ class Function:
     """(u0, d, *nodes): g(u0 + d) - g(u0), in a form that does not cancel for small d."""
     series: Callable[[Any], Any] | None = None
     """g of a `flint.fmpq_series`, exactly. It raises ValueError if the result is not rational."""
+    over_argument: Callable[[Node], Node] | None = None
+    """g(u) / u, continued through a zero of g at 0, if there is a better way than its `series`."""
     minus: Mapping[float, Callable[..., Node]] = field(default_factory=dict)
     """For a level that g comes close to, (*nodes): g - level, in a form that does not cancel."""
 
