@@ -33,6 +33,8 @@ class Problem(NamedTuple):
     size: int
     goal: Goal
     pair: Pair | None = None
+    pole: Array | None = None
+    log: bool = False
 
 
 class Outcome(NamedTuple):
@@ -132,7 +134,13 @@ def batch_of(m: Engine, problem: Problem) -> Batch:
     for node, value, is_swept in inputs:
         is_known = _is_known(value)
         value = np.asarray(value) if is_known else value
-        if is_swept and is_known and (value == value[0]).all():
+        if (
+            is_known
+            and value.dtype != m.dtype
+            and (value.astype(m.dtype).astype(value.dtype) == value).all()
+        ):
+            value = value.astype(m.dtype)
+        if is_swept and is_known and (value[-1] == value[0]).all() and (value == value[0]).all():
             value, is_swept = np.asarray(value[0]), False
         exact = is_known and (value.dtype.kind == "f" or abs(value).max(initial=0) < 2**53)
         if not is_swept and not node.shape and exact:

@@ -9,6 +9,7 @@ import numpy as np
 from batchquad.adaptive.batch import Batch, Outcome, Problem, batch_of
 from batchquad.adaptive.samples.fields import as_complex
 from batchquad.adaptive.search import Effort, Search, fault_of, tolerance
+from batchquad.adaptive.sharing import prove_shared
 from batchquad.kernel import interval as iv
 from batchquad.kernel import rule as rules
 from batchquad.kernel.accumulator import Accumulator
@@ -129,9 +130,15 @@ def prove(m: Engine, problem: Problem) -> Enclosure:
     xp, size = m.xp, problem.size
     with np.errstate(all="ignore"):
         shape = math.prod(problem.program.output.shape), size
-        kinds = m.dtype, m.dtype, bool, np.int8
-        outcome = Outcome(*(xp.zeros(shape, kind) for kind in kinds), xp.zeros(size, np.int32))
+        fields = (xp.zeros(shape, kind) for kind in (m.dtype, m.dtype, bool))
+        status = xp.full(shape, np.int8(Status.ROUNDING_FLOOR))
+        outcome = Outcome(*fields, status, xp.zeros(size, np.int32))
         if math.prod(shape):
             batch = batch_of(m, problem)
-            outcome = _one_by_one(m, batch, xp.arange(size), outcome)
+            chosen = (
+                xp.arange(size)
+                if m.compiled
+                else prove_shared(batch, _plan(m, batch, size)[1], outcome)
+            )
+            outcome = _one_by_one(m, batch, chosen, outcome) if len(chosen) else outcome
         return _enclosure(m, problem, outcome)

@@ -4,7 +4,6 @@ A search proposes cells, paths and splits. Here it is checked that each path joi
 children tile their parent, and that a member lies in its cell; and here the pieces are bounded.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -190,9 +189,3 @@ class Accumulator:
         lacking = m.fold("sum", xp.astype(~bounded, m.dtype), cell, cells.count)
         proven = (lacking == 0) & mesh.covers & cells.admits(members).T[:, None] & (error < INF)
         return Total(value, error, proven)
-
-    def total_for(
-        self, mesh: Mesh, members: Members, rules: Sequence[Rule], chosen: Array
-    ) -> Total:
-        """The integrals of other members, by `rules[chosen[variable, row]]`; -1 stands for none."""
-        raise NotImplementedError

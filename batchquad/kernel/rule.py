@@ -34,11 +34,11 @@ def on_ellipse(radius: np.ndarray) -> np.ndarray:
     return 1 + 0.5 / radius
 
 
-def gauss_factors(count: int | np.ndarray, radii: tuple[float, ...]) -> np.ndarray:
+def gauss_factors(count: int | np.ndarray, radii: tuple[float, ...], axis: int = 0) -> np.ndarray:
     """Chebyshev coefficients are at most 2 M rho^-k. The rule is exact for odd k and for
     k < 2 count, and on [0, 1] errs by at most 1 + 1 / (k^2 - 1) <= 4/3 for the other T_k.
     """
-    radius = np.array(radii)
+    radius = np.reshape(radii, (-1, *[1] * (np.ndim(count) - 1 - axis)))
     rho = ellipse(radius)
     return 1.001 * on_ellipse(radius) * 8 / 3 * rho ** (-2.0 * count) / (1 - rho**-2)
 
