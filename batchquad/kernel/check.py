@@ -17,9 +17,9 @@ from batchquad.kernel.engine import Engine
 from batchquad.kernel.functions import FUNCTIONS, expanded
 from batchquad.kernel.functions.record import Accuracy, Function
 from batchquad.kernel.interval import point
+from batchquad.kernel.quotients import PREFIX
 from batchquad.kernel.ranges import allowance
 from batchquad.kernel.series import without_cancellation
-from batchquad.kernel.taylor import PREFIX
 from batchquad.result import Array
 from batchquad.tracing.graph import Program, in_order
 

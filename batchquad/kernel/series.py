@@ -5,7 +5,7 @@ where that is.
 """
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Container, Sequence
 from functools import lru_cache, reduce
 from operator import mul
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from flint import fmpq_series
 
-from batchquad.kernel import taylor
+from batchquad.kernel import quotients
 from batchquad.kernel.functions import FUNCTIONS, expanded
 from batchquad.tracing import graph
 from batchquad.tracing.graph import ONE, Node, apply, constant, in_order, select
@@ -73,7 +73,7 @@ def _zeros(steps: Sequence[Node]) -> dict[Node, _Zero]:
     def series(node: Node, u: Node) -> Any:
         if (node, u) not in known:
             inner = () if node is u else (series(arg, u) for arg in node.args)
-            known[node, u] = fmpq_series([0, 1]) if node is u else taylor.series_of(node, *inner)
+            known[node, u] = fmpq_series([0, 1]) if node is u else quotients.series_of(node, *inner)
         return known[node, u]
 
     def order(node: Node, u: Node) -> int:
@@ -83,7 +83,7 @@ def _zeros(steps: Sequence[Node]) -> dict[Node, _Zero]:
     zeros = {}
     for node in steps:
         below = [found for arg in node.args if (found := bases[arg]) is not None]
-        usable = taylor.has_series(node)
+        usable = quotients.has_series(node)
         if node.scalar is not None or (usable and not below):
             bases[node] = None
             continue
@@ -100,7 +100,7 @@ def _zeros(steps: Sequence[Node]) -> dict[Node, _Zero]:
 
 
 def _formula(node: Node, u: Node) -> Node:
-    return graph.substitute([node], {u: taylor.U})[0]
+    return graph.substitute([node], {u: quotients.U})[0]
 
 
 def _is_polynomial(formula: Node) -> bool:
@@ -150,7 +150,7 @@ def _over_itself(u: Node) -> Node:
 class _Product:
     """Factors above and below a fraction bar, each with its exponent."""
 
-    def __init__(self, root: Node, opened: Any = None) -> None:
+    def __init__(self, root: Node, opened: Container[Node] | None = None) -> None:
         """Takes apart all products in `root`, or those that are among the `opened`."""
         self.sides: tuple[Counter[Node], Counter[Node]] = Counter({root: 1}), Counter()
         self.sign = 1
@@ -177,9 +177,10 @@ class _Product:
 
 
 def _factors(node: Node) -> Sequence[Node]:
-    """1 - v is taken as -(v - 1), so that both meet log(v)."""
-    if node.op == "sub" and node.args[0] is ONE and node.args[1].op not in FUNCTIONS:
-        return [node.args[1] - 1]
+    """For a plain v, 1 - v is taken as -(v - 1), so that both meet log(v)."""
+    if node.op == "sub" and node.args[0] is ONE:
+        v = node.args[1]
+        return () if v.op in FUNCTIONS or any(arg.args for arg in v.args) else [v - 1]
     return node.args if node.op in _PRODUCTS else ()
 
 
@@ -200,7 +201,7 @@ class _Vanishing(NamedTuple):
 
     u: Node
     order: int
-    over_power: Any
+    over_power: Callable[[int], Node]
     """(j): the factor over u^j."""
 
 
@@ -212,8 +213,8 @@ def _vanishing(node: Node, zeros: dict[Node, _Zero]) -> _Vanishing | None:
     u, g = zeros[node].u, FUNCTIONS.get(node.op)
     if g and (over := g.over_argument):
         return _Vanishing(u, 1, lambda j: expanded([over(u)])[0])
-    h = taylor.expansion_of(_formula(node, u))
-    return h and _Vanishing(u, h.order, lambda j: taylor.divided(h, j, u, node))
+    h = quotients.expansion_of(_formula(node, u))
+    return h and _Vanishing(u, h.order, lambda j: quotients.divided(h, j, u, node))
 
 
 def _divided_out(root: Node, zeros: dict[Node, _Zero]) -> Node:
@@ -244,8 +245,8 @@ def _divided_out(root: Node, zeros: dict[Node, _Zero]) -> Node:
         if not opened.isdisjoint(_factors(node)):
             opened.add(node)
     product = _Product(root, opened)
-    for key in list(found):
-        _take_out(product, key, found, chosen)
+    if not sum(_take_out(product, key, found, chosen) for key in list(found)):
+        return root
     for u in [u for u in product.sides[0] if u in atoms and product.sides[1][u]]:
         common = min(side[u] for side in product.sides)
         for side in product.sides:
@@ -259,8 +260,8 @@ def _take_out(
     key: tuple[int, Node],
     waiting: dict[tuple[int, Node], _Vanishing],
     arguments: dict[tuple[int, Node], _Product],
-) -> None:
-    """Writes a factor as u^j times the rest, for as many powers as the other side can meet."""
+) -> int:
+    """Writes a factor as u^j times the rest, as far as the other side can meet u^j. Returns j."""
     (side, node), factor, u = key, waiting.pop(key), arguments[key]
     own, other = product.sides[side], product.sides[1 - side]
     spare = Counter({atom: other[atom] - own[atom] for atom in u.sides[0] if atom.varies})
@@ -268,14 +269,16 @@ def _take_out(
         for atom in spare if its_side != side else ():
             spare[atom] += its.order * other[each] * arguments[its_side, each].sides[0][atom]
     powers = min(count // u.sides[0][atom] for atom, count in spare.items())
-    while powers > 0 and own[node]:
-        j = min(factor.order, powers)
+    taken = 0
+    while taken < powers and own[node]:
+        j = min(factor.order, powers - taken)
         own[node] -= 1
         own[factor.over_power(j)] += 1
         for counter, factors in ((own, u.sides[0]), (other, u.sides[1])):
             counter.update({atom: j * n for atom, n in factors.items()})
         product.sign *= u.sign**j
-        powers -= j
+        taken += j
+    return taken
 
 
 def _outside_formulas(outputs: Sequence[Node], skipped: dict[Node, Node]) -> dict[Node, bool]:
@@ -286,7 +289,7 @@ def _outside_formulas(outputs: Sequence[Node], skipped: dict[Node, Node]) -> dic
     used = dict.fromkeys(outputs, True)
     for node in reversed(in_order(outputs)):
         if node in used:
-            args = node.args[:1] if node.op.startswith(taylor.PREFIX) else node.args
+            args = node.args[:1] if node.op.startswith(quotients.PREFIX) else node.args
             for arg in [skipped[node]] if node in skipped else args:
                 used[arg] = used.get(arg, False) or node.op not in _PRODUCTS
     return used
@@ -327,8 +330,8 @@ def _without_cancellation(given: tuple[Node, ...]) -> tuple[Node, ...]:
             found[node] = u
     used, changed = _outside_formulas(outputs, found), {}
     for node, u in found.items():
-        if node in used and (h := taylor.expansion_of(_formula(node, u))):
-            changed[node] = taylor.divided(h, 0, u, node)
+        if node in used and (h := quotients.expansion_of(_formula(node, u))):
+            changed[node] = quotients.divided(h, 0, u, node)
     return tuple(_replaced(outputs, changed))
 
 
