@@ -28,6 +28,7 @@ LEVELS = {
     "rules": 1,
 }
 OPTIONS = {"rtol", "atol", "pair", "check", "points", "max_evals", "progress", "dtype", "backend"}
+OPTIONS |= {"pole", "log"}
 
 
 def test_public_names():

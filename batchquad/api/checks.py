@@ -75,13 +75,20 @@ def _check_count(count: int) -> None:
         )
 
 
-def check_inputs(a: Any, b: Any, args: Sequence[Any], points: Sequence[Any]) -> Inputs:
-    """Returns the inputs as plain numbers and arrays that broadcast together."""
+def check_inputs(
+    a: Any, b: Any, args: Sequence[Any], points: Sequence[Any], pole: Any = None
+) -> Inputs:
+    """Returns the inputs as plain numbers and arrays that broadcast together.
+
+    A pole becomes the last break point.
+    """
     if tracing_with.get() == "numpy":
         raise Obstacle("a nested integral")
     _check_count(len(points))
     named = [("a", a, "iuf"), ("b", b, "iuf")]
     named += [(f"points[{index}]", value, "iuf") for index, value in enumerate(points)]
+    named += [] if pole is None else [("pole", pole, "iuf")]
+    first = len(named)
     named += [(f"args[{index}]", value, "biufc") for index, value in enumerate(args)]
     values = [_checked(*item) for item in named]
     shapes = [tuple(getattr(value, "shape", ())) for value in values]
@@ -103,7 +110,6 @@ def check_inputs(a: Any, b: Any, args: Sequence[Any], points: Sequence[Any]) -> 
         for value, (_, given, _) in zip(values, named, strict=True)
         if hasattr(value, "shape") and not isinstance(given, list | tuple | range)
     )
-    first = 2 + len(points)
     given = [item[:2] for item in named]
     rounded = find_rounded(given[:first], given[first:])
     a, b, *rest = values

@@ -24,6 +24,8 @@ def enclose(
     pair: Pair | None = None,
     check: str = "auto",
     points: Any = None,
+    pole: Any = None,
+    log: bool = False,
     max_evals: int | None = None,
     progress: bool | None = None,
     dtype: Any = None,
@@ -41,6 +43,10 @@ def enclose(
         check: What backs the bounds: "proof", "samples", "assume", or "auto" for proof where `f`
             allows.
         points: A list of break points, each a number or an array that broadcasts with `args`.
+        pole: Take the principal value of the integral of `f(x) / (x - pole)`. It is a number, or an
+            array that broadcasts with `args`.
+        log: Whether `f` returns the logarithm of the integrand. Then `estimate`, `lower`, `upper`
+            and `error` are of the integral's logarithm, and `rtol` is that of the integral.
         max_evals: The most values of `f` for each integral; 200,000 by default.
         progress: Only `integrate` can show a bar.
         dtype: "float32" or "float64". By default it follows the inputs.
@@ -61,12 +67,25 @@ def enclose(
         >>> bool(r.lower[1] <= 0.25 <= r.upper[1]), bq.Guarantee(r.guarantee[1]).name
         (True, 'PROVEN')
     """
-    options = Options(rtol, atol, pair, check, max_evals, dtype, backend, sums=False)
+    options = Options(
+        rtol,
+        atol,
+        pair,
+        check,
+        max_evals,
+        dtype,
+        backend,
+        sums=False,
+        has_pole=pole is not None,
+        log=log,
+    )
     if progress:
         warn("enclose cannot show progress. Use bq.integrate.")
     args = tuple(args) if isinstance(args, tuple | list) else (args,)
-    points = () if points is None else break_points(points, check_inputs(a, b, args, ()).shape)
-    inputs = check_inputs(a, b, args, points)
+    points = (
+        () if points is None else break_points(points, check_inputs(a, b, args, (), pole).shape)
+    )
+    inputs = check_inputs(a, b, args, points, pole)
     planned = plan(f, inputs, options)
     enclosure, method = planned.solve(inputs).enclosure, planned.method
     # No other library can prove, and an outer integral speaks for those inside it.

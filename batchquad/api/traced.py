@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import array_api_compat as compat
@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from batchquad.api.wholes import is_rounded, is_whole
+from batchquad.backends import derivatives
 from batchquad.backends.inputs import Inputs, kind_of
 from batchquad.backends.integral import Integral
 from batchquad.backends.options import Method, Options
 from batchquad.backends.primitive import beside, bind_shaped, flattened
 from batchquad.backends.solution import Solution, from_fields
-from batchquad.backends.task import Task, is_on_cpu, run_in_chunks
+from batchquad.backends.task import Known, Task, is_on_cpu, run_in_chunks
 from batchquad.result import Array, Enclosure, Goal
 from batchquad.tracing.from_jax.jaxpr import Tracer
 
@@ -67,8 +68,6 @@ class TracedPlan:
 
     def solve(self, inputs: Inputs, gradient: Sequence[int | str] = ()) -> Solution:
         """Returns the integrals for these inputs, which are of the kinds that were planned for."""
-        if gradient or not self.concrete:
-            from batchquad.backends import derivatives
         shape, given = inputs.shape, [*inputs.values, *self.consts]
         full, size = (*shape, *self.method.shape), math.prod(shape)
         in_memory = self.concrete and (self.as_numpy or not self.is_compiled)
@@ -81,8 +80,10 @@ class TracedPlan:
 
         with jax.enable_x64(self.precision.x64):
             arrays, batched = self._arrays(inputs, in_memory)
-            ties = self._tie(inputs, inputs.a), self._tie(inputs, inputs.b)
-            task = Task(self.work, self.options, self.goal, len(inputs.points), batched, size, ties)
+            task = Task(self.work, self.options, self.goal, len(inputs.points), batched, size)
+            if not self.concrete:
+                ties = self._tie(inputs, inputs.a), self._tie(inputs, inputs.b)
+                task = replace(task, ties=ties, known=self._known(arrays, batched))
             if in_memory:
                 fields = list(map(finish, run_in_chunks(task, arrays, shape)))
             else:
@@ -101,12 +102,21 @@ class TracedPlan:
         operands = (*inputs.args, *self.consts) if isinstance(limit, Tracer) else ()
         return next((place for place, operand in enumerate(operands) if operand is limit), None)
 
+    def _known(self, arrays: Sequence[Array], batched: Sequence[bool]) -> tuple[Known, ...]:
+        """The inputs that are the same for all integrals, and that no transformation reaches."""
+        return tuple(
+            Known.of(place, np.asarray(array))
+            for place, array in enumerate(arrays if self.method.check == "proof" else ())
+            if not batched[place] and is_on_cpu(array) and kind_of(array) in "biufc"
+        )
+
     def _arrays(self, inputs: Inputs, in_memory: bool) -> tuple[list[Array], tuple[bool, ...]]:
         """The inputs of a task, and which have one value for each integral and not one for all."""
         limits = [np.dtype(self.precision.dtype)] * (2 + len(inputs.points))
         arrays, batched = [], []
         for value, dtype in zip(inputs.values, [*limits, *self.arg_types], strict=True):
-            xp = jnp if compat.is_jax_array(value) and not in_memory else np
+            on_host = in_memory or (not self.concrete and np.size(value) == 1 and is_on_cpu(value))
+            xp = jnp if compat.is_jax_array(value) and not on_host else np
             array = self._cast(xp, value, dtype)
             batched.append(array.size != 1)
             arrays.append(

@@ -56,10 +56,15 @@ def kind_of(value: Any) -> str:
     return next((letter for letter, kind in kinds.items() if xp.isdtype(value.dtype, kind)), "O")
 
 
+def _bits(floats: Array) -> int:
+    """Asking for the namespace of NumPy's or JAX's arrays would import or compile for long."""
+    is_native = compat.is_numpy_array(floats) or compat.is_jax_array(floats)
+    return (jnp if is_native else compat.array_namespace(floats)).finfo(floats.dtype).bits
+
+
 def working_dtype(inputs: Inputs, default: str) -> str:
     """The widest float among the arrays, but at least float32."""
     floats = [array for array in inputs.arrays if kind_of(array) in "fc"]
     floats = [array for array in floats if not getattr(array, "weak_type", False)]
-    libraries = [jnp if compat.is_jax_array(x) else compat.array_namespace(x) for x in floats]
-    bits = [xp.finfo(x.dtype).bits for xp, x in zip(libraries, floats, strict=True)]
+    bits = [_bits(array) for array in floats]
     return default if not bits else "float64" if max(bits) > 32 else "float32"

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from batchquad.adaptive.once import prove_once
 from batchquad.adaptive.prove import Problem, prove
 from batchquad.backends import jax_samples, programs
 from batchquad.backends.engines import NumPyEngine
@@ -38,7 +39,8 @@ class Integral:
         """Equal for integrals that compile to the same code."""
         options = self.options
         method = options.check, options.pair, options.is_once, options.max_evals
-        return getattr(self.traced, "key", None), self.lowered.program, *method
+        kind = options.has_pole, options.log
+        return getattr(self.traced, "key", None), self.lowered.program, *method, *kind
 
     def compute(self, engine: Any, batch: Batch) -> tuple[Enclosure, SameKindSums | None]:
         """Returns fields that are [batch, *value], and the sums of a pair applied once."""
@@ -49,10 +51,10 @@ class Integral:
         batch = batch._replace(operands=operands, swept=swept)
         if self.check != "proof":
             return programs.estimate(program, options, *batch)
-        problem = Problem(program, *batch, pair=options.pair)
+        pole = batch.points[-1] if options.has_pole else None
+        batch = batch._replace(points=batch.points[:-1]) if options.has_pole else batch
+        problem = Problem(program, *batch, pair=options.pair, pole=pole, log=options.log)
         if options.is_once:
-            from batchquad.adaptive.once import prove_once
-
             return prove_once(engine, problem)
         return prove(engine, problem), None
 

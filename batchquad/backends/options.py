@@ -85,6 +85,9 @@ class Options:
     backend: str | None = None
     sums: bool = True
     """Whether the two rules of a same-kind pair applied once are wanted too."""
+    has_pole: bool = False
+    """Whether the last break point is a pole, at which the principal value is taken."""
+    log: bool = False
 
     def __post_init__(self) -> None:
         checked = {
@@ -99,6 +102,18 @@ class Options:
             raise ValueError(f"check must be one of {', '.join(CHECKS)}, not {self.check!r}.")
         if self.backend is not None and self.backend not in BACKENDS:
             raise ValueError(f"backend must be one of {', '.join(BACKENDS)}, not {self.backend!r}.")
+        if not isinstance(self.log, bool | np.bool_):
+            raise TypeError(f"log must be True or False, not {self.log!r}.")
+        if self.special and (self.pair is not None or self.check == "assume"):
+            raise ValueError(
+                f"{self.special} needs rules of its own, so it takes neither pair= nor "
+                f"check='assume'. Leave those out."
+            )
+        if self.has_pole and self.log:
+            raise ValueError(
+                "pole= and log=True do not go together: f(x) / (x - pole) changes sign, so it has "
+                "no logarithm. Return f itself."
+            )
         if self.pair is not None and not isinstance(self.pair, Pair):
             got = "a single rule" if isinstance(self.pair, Rule) else repr(self.pair)
             raise TypeError(
@@ -106,6 +121,11 @@ class Options:
                 f"bq.same_kind('3.3.2', '3.3.1', n=32), but it is {got}. "
                 f"bq.catalogue() lists the rules and pairs."
             )
+
+    @property
+    def special(self) -> str | None:
+        """The option, if any, by which this is not the plain integral of f."""
+        return "pole=" if self.has_pole else "log=True" if self.log else None
 
     @property
     def is_once(self) -> bool:
@@ -125,6 +145,8 @@ class Options:
 
     def scheme(self, check: str, dtype: str, points: int, compiled: bool = False) -> Scheme:
         """The rule for a `check` that is no longer "auto"."""
+        if self.special and check != "proof":
+            raise ValueError(f"{self.special} needs an f that can be proven, and check='auto'.")
         budget = (self.max_evals or MAX_EVALS) // (points + 1)
         pair = self.pair
         if pair is None and check == "proof":

@@ -47,7 +47,8 @@ def beside(array: np.ndarray, inputs: Sequence[Any]) -> Array:
 @enclose_p.def_impl
 def _evaluate(*inputs: Array, task: Task) -> list[Array]:
     if not runs_on_host(task, inputs):
-        return run_compiled(task, inputs, platform_of(inputs))
+        # Without jit, new values of what was known must not compile again.
+        return run_compiled(replace(task, known=()), inputs, platform_of(inputs))
     results = run_in_chunks(task, list(map(np.asarray, inputs)), (task.size,))
     return [beside(result, inputs) for result in results]
 

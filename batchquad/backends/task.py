@@ -7,7 +7,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -43,6 +43,23 @@ class Work(Protocol):
     def compute(self, engine: Any, batch: Batch) -> tuple[Enclosure, SameKindSums | None]: ...
 
 
+class Known(NamedTuple):
+    """An input whose value is at hand while JAX compiles, in a form that can be hashed."""
+
+    place: int
+    dtype: np.dtype
+    shape: tuple[int, ...]
+    data: bytes
+
+    @staticmethod
+    def of(place: int, array: np.ndarray) -> "Known":
+        return Known(place, array.dtype, array.shape, array.tobytes())
+
+    @property
+    def array(self) -> np.ndarray:
+        return np.frombuffer(self.data, self.dtype).reshape(self.shape)
+
+
 @dataclass(frozen=True)
 class Task:
     """Its inputs are a, b, the points and then the operands; its results have `size` rows."""
@@ -56,10 +73,14 @@ class Task:
     size: int
     ties: tuple[int | None, int | None] = (None, None)
     """For a and for b, the place of an operand that is the very same traced value, if one is."""
+    known: tuple[Known, ...] = field(default=(), repr=False)
+    """The prover compiles less if it can see these, as it leaves out what is out of range."""
     key: Hashable = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        work, layout = self.work, (self.points, self.batched, self.has_sums)
+        work, layout = self.work, (self.points, self.batched, self.has_sums, self.known)
+        if not isinstance(work, Integral) and self.options.special:
+            raise ValueError(f"An integral with {self.options.special} cannot be differentiated.")
         object.__setattr__(self, "key", (type(work), work.key, self.goal.max_evals, *layout))
 
     @property
@@ -180,9 +201,11 @@ def run_compiled(task: Task, inputs: Sequence[Array], platform: str) -> list[Arr
             jax.numpy_dtype_promotion("standard"),
         ):
             # XLA would fold and reassociate constants in ways that the bounds do not allow for.
-            inputs = lax.optimization_barrier(inputs)
+            hidden = list(lax.optimization_barrier(inputs))
+            for known in task.known:
+                hidden[known.place] = known.array
             goal = Goal(rtol, atol, task.goal.max_evals)
-            return replace(task, size=size).compute(engine, goal, inputs)
+            return replace(task, size=size).compute(engine, goal, hidden)
 
     # A NaN among the results is an answer, which comes with its status.
     with jax.debug_nans(False), jax.debug_infs(False):

@@ -47,10 +47,12 @@ def keywords(functions: Iterable[Callable[..., Array]]) -> set[str]:
     return {p.name for f in functions for p in _parameters(f)[1:] if p.kind in _BY_NAME}
 
 
-def bind(functions: Mapping[str, Callable[..., Array]], names: Sequence[str]) -> list[Integrand]:
-    """Give each function the parameters that it takes. Each parameter must find a taker."""
+def bind(
+    functions: Mapping[str, Callable[..., Array]], names: Sequence[str], spare: str | None = None
+) -> list[Integrand]:
+    """Give each function the parameters that it takes. Each but `spare` must find a taker."""
     taken = [_taken(label, f, names) for label, f in functions.items()]
-    unused = [name for name in names if not any(name in some for some in taken)]
+    unused = [name for name in names if name != spare and not any(name in some for some in taken)]
     if unused:
         raise TypeError(
             f"params has {_quoted(unused)}, which f does not take; by name after x it takes "

@@ -34,6 +34,8 @@ def integrate(
     pair: Pair | None = None,
     check: str = "auto",
     points: Any = None,
+    pole: Any = None,
+    log: bool = False,
     max_evals: int | None = None,
     gradient: str | Sequence[str] | None = None,
     output_dims: OutputDims = None,
@@ -60,6 +62,10 @@ def integrate(
         check: What backs the bounds: "proof", "samples", "assume", or "auto" for proof where `f`
             allows it and samples elsewhere.
         points: Break points, each a scalar, a DataArray or the name of a parameter.
+        pole: Take the principal value of the integral of `f(x) / (x - pole)`. It is given as a
+            break point is; a plain 1-D array or list becomes the dimension `pole`.
+        log: Whether `f` returns the logarithm of the integrand. Then `estimate`, `lower`, `upper`
+            and `error` are of the integral's logarithm, and `rtol` is that of the integral.
         max_evals: The budget of each integral.
         gradient: Names of parameters to differentiate by, or "a" and "b" for the limits unless
             a parameter has that name.
@@ -95,16 +101,22 @@ def integrate(
         max_evals=max_evals,
         dtype="float64" if dtype is None else dtype,
         backend=backend,
+        has_pole=pole is not None,
+        log=log,
     )
     if progress not in (None, True, False):
         raise TypeError(f"progress must be True, False or None, not {progress!r}")
     functions = integrand.named_functions(f)
-    named = inputs.named_parameters(params, integrand.keywords(functions.values()))
+    wanted = integrand.keywords(functions.values()) | ({pole} if isinstance(pole, str) else set())
+    named = inputs.named_parameters(params, wanted)
     names = tuple(named)
-    integrands = integrand.bind(functions, names)
+    integrands = integrand.bind(functions, names, spare=pole if isinstance(pole, str) else None)
     by = _gradient_names(gradient, names)
     given = [("a", a), ("b", b), *named.items()]
-    own_points, positions = _place_points(inputs.break_points(points, named), names)
+    places = {f"points[{k}]": at for k, at in enumerate(inputs.break_points(points, named))}
+    if isinstance(pole, str) and pole not in named:
+        raise ValueError(f"pole names {pole!r}, but the parameters are {list(named)}")
+    own_points, positions = _place_points(places | ({} if pole is None else {"pole": pole}), names)
     grid = inputs.make_grid(given + own_points)
     like = inputs.foreign_array(given + own_points)
 
@@ -139,17 +151,17 @@ def _gradient_names(gradient: Any, parameters: tuple[str, ...]) -> tuple[str, ..
 
 
 def _place_points(
-    points: list[Any], parameters: tuple[str, ...]
+    points: Mapping[str, Any], parameters: tuple[str, ...]
 ) -> tuple[list[tuple[str, Any]], tuple[int, ...]]:
     """The break points that are inputs of their own, and where among the inputs each point is."""
     own: list[tuple[str, Any]] = []
     positions = []
-    for number, point in enumerate(points):
+    for name, point in points.items():
         if isinstance(point, str):
             positions.append(len(_LIMITS) + parameters.index(point))
         else:
             positions.append(len(_LIMITS) + len(parameters) + len(own))
-            own.append((f"points[{number}]", point))
+            own.append((name, point))
     return own, tuple(positions)
 
 
@@ -198,5 +210,8 @@ def _attributes(sweep: Sweep, grid: inputs.Grid) -> dict[str, Any]:
     attrs["limits"] = f"{shown[0] or 'a'} to {shown[1] or 'b'}"
     fixed = zip(setup.parameters, shown[len(_LIMITS) :], strict=False)
     attrs["fixed"] = ", ".join(f"{name}={value}" for name, value in fixed if value) or None
-    attrs["points"] = ", ".join(shown[index] or "varying" for index in setup.points) or None
+    points = [shown[index] or "varying" for index in setup.points]
+    attrs["pole"] = points.pop() if setup.options.has_pole else None
+    attrs["points"] = ", ".join(points) or None
+    attrs["log"] = 1 if setup.options.log else None
     return attrs

@@ -51,6 +51,7 @@ MISTAKES = [
     ({"gradient": ["q"]}, ValueError, r"gradient must be names from \['k', 'a', 'b'\]"),
     ({"gradient": True}, ValueError, "gradient must be names"),
     ({"points": "q"}, ValueError, "points names 'q'"),
+    ({"pole": "q"}, ValueError, "pole names 'q'"),
     ({"points": [K]}, ValueError, "each of points must be a scalar"),
     ({"points": np.ones((2, 2))}, ValueError, "each of points must be a scalar"),
     ({"output_dims": "n"}, ValueError, r"shape \(\), so output_dims must be 0"),
