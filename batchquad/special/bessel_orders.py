@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from batchquad.special.dispatch import special
 from batchquad.special.fits import fit
+from batchquad.tracing.from_numpy import Symbol, call_named
 
 MAX_ORDER = 1000
 """Beyond this the result is NaN. The work grows with the largest order in an array."""
@@ -155,7 +156,7 @@ def ive(v: Array, x: Array) -> Array:
     # I_(v+1) / I_v by Perron's continued fraction, and the Wronskian (DLMF 10.28.2).
     ratio = size / (2 * order + 2 + size - repeat(56, perron, jnp.zeros_like(x), x.dtype))
     i = _with_limits(v, size, jnp.where(jnp.isinf(k), 0, 1 / (beyond + size * ratio * k)), v == 0)
-    k = _with_limits(v, size, k * jnp.exp(-size) * jnp.exp(-size), jnp.inf)
+    k = _with_limits(v, size, _times(jnp.exp(-size), _times(jnp.exp(-size), k)), jnp.inf)
     sin = _cos_sin_pi(jnp.where(v < 0, order, 0))[1]  # DLMF 10.27.2
     return _continued(v, x, i + 2 / math.pi * _times(sin, k))
 
@@ -180,19 +181,24 @@ def kv(v: Array, x: Array) -> Array:
 
 def _spherical_slope(n: Any, x: Any) -> Any:
     """DLMF 10.51.2. At n = 0 the first term vanishes, whatever its order."""
-    return (n * _spherical_jn(abs(n - 1), x) - (n + 1) * _spherical_jn(n + 1, x)) / (2 * n + 1)
+    n = n // 1
+    return (n * spherical_jn(abs(n - 1), x) - (n + 1) * spherical_jn(n + 1, x)) / (2 * n + 1)
 
 
 @special(_spherical_slope)
 def _spherical_jn(n: Array, x: Array) -> Array:
-    size = abs(x)
+    n, size = jnp.floor(n), abs(x)
     value = _ordinary(n + 0.5, size)[0] * math.sqrt(math.pi / 2) / jnp.sqrt(size)
     # J underflows before j does. There the series' first term, x**n / (2n + 1)!!, is enough.
     first = size**n * jnp.exp(lax.lgamma(n + 1) - lax.lgamma(2 * n + 2)) * 2**n
     value = jnp.where(size < jnp.finfo(x.dtype).eps, jnp.where(n == 0, 1, first), value)
-    return jnp.where((n >= 0) & (n % 1 == 0), _continued(n, x, value), jnp.nan)
+    return jnp.where(n >= 0, _continued(n, x, value), jnp.nan)
 
 
 def spherical_jn(n: Any, z: Any, derivative: bool = False) -> Any:
     """The spherical Bessel function of the first kind of whole order n >= 0, or its derivative."""
-    return _spherical_slope(n, z) if derivative else _spherical_jn(n, z)
+    if derivative:
+        return _spherical_slope(n, z)
+    if isinstance(n, Symbol) or isinstance(z, Symbol):  # SciPy's is no ufunc, so cannot be traced.
+        return call_named("scipy.special.spherical_jn", n, z)
+    return _spherical_jn(n, z)

@@ -67,7 +67,7 @@ def erfinv(y: Array) -> Array:
     return jnp.where(abs(y) < 0.5, lax.erf_inv(y), outer)
 
 
-def scaled_expi(x: Array) -> Array:
+def _scaled_expi(x: Array) -> Array:
     """exp(-x) expi(x)."""
     near, size = jnp.clip(x, -1, 1), jnp.maximum(abs(x), 1)
     middle = _EI_MIDDLE(jnp.log(jnp.minimum(size, 16)) / math.log(16))
@@ -80,23 +80,23 @@ def scaled_expi(x: Array) -> Array:
 @special(lambda x: jnp.exp(x) / x)
 def expi(x: Array) -> Array:
     """The exponential integral Ei."""
-    return times_exp(scaled_expi(x), x)
+    return times_exp(_scaled_expi(x), x)
 
 
 @special(lambda x: -jnp.exp(-x) / x)
 def exp1(x: Array) -> Array:
     """The exponential integral E_1, for x >= 0."""
-    return jnp.where(x < 0, jnp.nan, -scaled_expi(-abs(x)) * jnp.exp(-x))
+    return jnp.where(x < 0, jnp.nan, -_scaled_expi(-abs(x)) * jnp.exp(-x))
 
 
 def _expn_slope(n: Array, x: Array) -> Array:
-    return -jnp.where(n == 0, expn(0, x) * (1 + 1 / x), expn(abs(n - 1), x))
+    return -jnp.where(n < 1, expn(0, x) * (1 + 1 / x), expn(abs(n - 1), x))
 
 
 @special(_expn_slope)
 def expn(n: Array, x: Array) -> Array:
     """The exponential integral E_n of whole order n >= 0, for x >= 0."""
-    near, far = jnp.minimum(x, 1), jnp.clip(x, 1, 1e30)
+    n, near, far = jnp.floor(n), jnp.minimum(x, 1), jnp.clip(x, 1, 1e30)
     far = jnp.where(n > 24, jnp.minimum(x, 1e30), far)
 
     def raised(left: Array, value: Array) -> Array:  # DLMF 8.19.12, which is stable for x <= 1.
@@ -106,10 +106,10 @@ def expn(n: Array, x: Array) -> Array:
     def fraction(k: Array, tail: Array) -> Array:  # The even part of DLMF 8.19.17.
         return k * (n + k - 1) / (far + n + 2 * k - tail)
 
-    inner = repeat(23, raised, -scaled_expi(-near), x.dtype)
+    inner = repeat(23, raised, -_scaled_expi(-near), x.dtype)
     outer = 1 / (far + n - repeat(112, fraction, jnp.zeros_like(x), x.dtype))
     scaled = jnp.where(n == 0, 1 / abs(x), jnp.where((x < 1) & (n <= 24), inner, outer))
-    return jnp.where((x >= 0) & (n >= 0) & (n % 1 == 0), scaled * jnp.exp(-x), jnp.nan)
+    return jnp.where((x >= 0) & (n >= 0), scaled * jnp.exp(-x), jnp.nan)
 
 
 @special(lambda x: (jnp.sinc(x / math.pi), jnp.cos(x) / x))
