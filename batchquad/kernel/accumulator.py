@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from batchquad.kernel import interval as iv
+from batchquad.kernel import waves
 from batchquad.kernel.cells import Cells, Members, Pieces
 from batchquad.kernel.engine import Engine
 from batchquad.kernel.interval import INF
@@ -30,6 +31,8 @@ class Mesh(NamedTuple):
     """The row has not been bounded yet."""
     covers: Array
     """For each cell: its rows are known to cover the range exactly once."""
+    by_parts: Array | None = None
+    """If f has waves, [component, row]: the value is from `waves`, and errs by `bound.radius`."""
 
 
 class Split(NamedTuple):
@@ -114,7 +117,8 @@ class Accumulator:
         flags = filled(0, dtype=bool), filled(0, dtype=bool), filled(0, dtype=np.int8)
         drifts = filled(INF, len(lo), len(self.rule.radii))
         bound = PieceBound(filled(0), filled(INF), *flags, filled(INF), filled(INF), drifts)
-        return Mesh(pieces, bound, filled(np.nan, self.members.count), valid, covers)
+        by_parts = cells.chart.waves and filled(0, dtype=bool)
+        return Mesh(pieces, bound, filled(np.nan, self.members.count), valid, covers, by_parts)
 
     def split(self, mesh: Mesh, children: Split) -> tuple[Mesh, Array, Array]:
         """The finer mesh; each row's parent; and whether the capacity sufficed."""
@@ -145,16 +149,16 @@ class Accumulator:
         cell = xp.where(valid, same.cell, cells.count)
         pieces = Pieces(cell, same.segment, same.backward ^ mirrored, lo, hi, logarithmic & ~turned)
         fresh = valid & (fresh | mesh.fresh[parent])
-        return (
-            Mesh(pieces, mesh.bound.at(parent), mesh.value[..., parent], fresh, covers & fits),
-            parent,
-            fits,
-        )
+        by_parts = None if mesh.by_parts is None else mesh.by_parts[:, parent]
+        bound, value = mesh.bound.at(parent), mesh.value[..., parent]
+        return Mesh(pieces, bound, value, fresh, covers & fits, by_parts), parent, fits
 
     def bound(self, mesh: Mesh, rows: Array, valid: Array) -> tuple[Mesh, Array]:
-        """The mesh with these rows bounded, and which of them take values of f."""
+        """The mesh with these rows bounded, and the values of f that each takes, in rules."""
         m, xp, cells, pieces = self.m, self.m.xp, self.cells, mesh.pieces.at(rows)
         found = bound_pieces(cells, pieces, self.rule.radii)
+        if mesh.by_parts is not None:
+            found, by_parts = waves.improved(cells, pieces, self.rule, found)
         smooth, unbounded = found.by_rule(m, self.rule) < INF, ~(found.by_range(m) < INF)
         applied = xp.any(smooth | unbounded, axis=0) & xp.all(pieces.hi < INF, axis=0) & valid
         rules = [self.rule] * len(pieces.lo)
@@ -165,6 +169,11 @@ class Accumulator:
         (value,) = m.where_needed(
             applied, values, (xp.full((*mesh.value.shape[:2], 1), np.nan, m.dtype),)
         )
+        if mesh.by_parts is not None:
+            value = self._with_waves(pieces, self.members, by_parts & valid, found.centre, value)
+            taken = waves.values_taken(cells, pieces, self.rule) / len(self.rule.nodes)
+            applied = applied + xp.where(xp.any(by_parts, axis=0) & valid, taken, 0)
+            mesh = mesh._replace(by_parts=m.put(mesh.by_parts, rows, by_parts, valid))
         bound = PieceBound(
             *(m.put(x, rows, y, valid) for x, y in zip(mesh.bound, found, strict=True))
         )
@@ -173,6 +182,26 @@ class Accumulator:
             bound=bound, value=m.put(mesh.value, rows, value, valid), fresh=fresh
         ), applied
 
+    def _with_waves(
+        self, pieces: Pieces, members: Members, by_parts: Array, centre: Array, value: Array
+    ) -> Array:
+        """`value[member, component, row]`, with that of `waves` in the rows taken `by_parts`."""
+        m, xp = self.m, self.m.xp
+
+        def values(rows: Array) -> tuple[Array]:
+            return (waves.by_parts(self.cells, pieces.at(rows), members, self.rule),)
+
+        nothing = xp.zeros((members.count, len(by_parts), 1), m.dtype)
+        (found,) = m.where_needed(xp.any(by_parts, axis=0), values, (nothing,))
+        return xp.where(by_parts, centre + found, value)
+
+    def by_rule(self, mesh: Mesh) -> Array:
+        """Bounds the error of each row's value."""
+        error = mesh.bound.by_rule(self.m, self.rule)
+        if mesh.by_parts is None:
+            return error
+        return self.m.xp.where(mesh.by_parts, mesh.bound.radius, error)
+
     def total(self, mesh: Mesh) -> Total:
         """The integrals of the members whose values the mesh holds."""
         return self.add_up(mesh, self.members, mesh.value, mesh.bound.by_rule(self.m, self.rule))
@@ -180,7 +209,16 @@ class Accumulator:
     def add_up(self, mesh: Mesh, members: Members, value: Array, by_rule: Array) -> Total:
         """From a rule's values and errors, or from the range where that says more."""
         m, xp, cells, cell = self.m, self.m.xp, self.cells, mesh.pieces.cell
-        by_range, finite = mesh.bound.by_range(m), xp.isfinite(value)
+        by_range = mesh.bound.by_range(m)
+        if mesh.by_parts is not None and not m.everywhere(~mesh.by_parts):
+            if members is not self.members:
+                value = self._with_waves(
+                    mesh.pieces, members, mesh.by_parts, mesh.bound.centre, value
+                )
+            # Such a row is bounded only about its value.
+            by_rule = xp.where(mesh.by_parts, by_range, by_rule)
+            by_range = xp.where(mesh.by_parts, INF, by_range)
+        finite = xp.isfinite(value)
         use_rule = finite & (by_rule <= by_range)
         error = xp.where(use_rule, by_rule, by_range)
         bounded = (error < INF) & ~mesh.fresh

@@ -6,13 +6,15 @@ infinite. A piece may measure t from either end, so that floats resolve both.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from batchquad.kernel.functions import expanded
+from batchquad.kernel.phases import Waves
 from batchquad.kernel.roots import Root, X, factored, guarded, solve, switch_of
 from batchquad.kernel.series import without_cancellation
 from batchquad.tracing import graph
@@ -36,6 +38,21 @@ def is_near(root: int) -> Node:
     return operand(-6 - 2 * root)
 
 
+class WaveChart(NamedTuple):
+    """The waves in f as functions of t. The last two axes are [wave, component]."""
+
+    amplitudes: Node
+    """Their real and imaginary parts."""
+    slopes: Node
+    """Of the phases."""
+    turns: Node
+    """The cosine and sine of each phase, times the chart's scale over the slope."""
+    is_fast: Node
+    """An operand that says which waves a row integrates by parts."""
+    rest: Node | None
+    """[component]: f less those waves; None if f is a single wave."""
+
+
 @dataclass(frozen=True)
 class Chart:
     values: Node
@@ -48,6 +65,7 @@ class Chart:
     switches: tuple[Node, ...] = ()
     """Steps of f that change branch at places that are no edges."""
     dimensions: int = 1
+    waves: WaveChart | None = None
 
     @cached_property
     def edge_table(self) -> Node:
@@ -58,12 +76,13 @@ class Chart:
         """The nodes of the parameters alone that the rest needs."""
         by_row: set[Node] = set()
         needed: dict[Node, None] = {}
-        for node in in_order([self.values, self.scale, *self.switches]):
+        outputs = [self.values, self.scale, *filter(None, self.waves or ())]
+        for node in in_order([*outputs, *self.switches]):
             leaf = node.op == "variable" or (node.op == "operand" and node.detail < 0)
             if leaf or not by_row.isdisjoint(node.args):
                 by_row.add(node)
                 needed |= {arg: None for arg in node.args if arg not in by_row}
-        return [*needed, *({self.values, self.scale} - by_row - set(needed))]
+        return [*needed, *(set(outputs) - by_row - set(needed))]
 
     @cached_property
     def width(self) -> int:
@@ -81,7 +100,9 @@ def prepared(program: Program) -> Node:
 
 
 @lru_cache(maxsize=64)
-def chart_of(output: Node, given: Sequence[Node], roots: Sequence[Root]) -> Chart:
+def chart_of(
+    output: Node, given: Sequence[Node], roots: Sequence[Root], waves: Waves | None = None
+) -> Chart:
     """For a prepared output, between the limits and break points that are `given`."""
     step = SCALE * X
     x = graph.variable(-2)  # Stands for x while distances, which hold t, are put in.
@@ -97,6 +118,23 @@ def chart_of(output: Node, given: Sequence[Node], roots: Sequence[Root]) -> Char
         or ((switch := switch_of(node)) is not None and not solve(switch, ZERO))
     ]
     outputs = [factored(output, distances, near), *unsolved]
-    values, *switches = graph.substitute(outputs, {X: apply("offset", ANCHOR, step), x: X})
+    in_t = {X: apply("offset", ANCHOR, step), x: X}
+    values, *switches = graph.substitute(outputs, in_t)
     edges = (*given, *expanded([root.place for root in roots]))
-    return Chart(values, SCALE * SIGN, edges, tuple(roots), tuple(switches))
+    of_waves = waves and _wave_chart(
+        waves, lambda u: graph.substitute([factored(u, distances, near)], in_t)[0]
+    )
+    return Chart(values, SCALE * SIGN, edges, tuple(roots), tuple(switches), waves=of_waves)
+
+
+def _wave_chart(waves: Waves, in_t: Callable[[Node], Node]) -> WaveChart:
+    amplitudes, phases = in_t(waves.amplitudes), in_t(waves.phases)
+    turns = graph.stack([apply("cos", phases), apply("sin", phases)])
+    is_fast, rest = operand(-1000, phases.shape), None
+    if waves.smooth is not None or phases.shape[0] > 1:
+        terms = amplitudes * turns * np.array([1, -1])[:, None, None]
+        rest = graph.total(select(is_fast, 0, terms), (0, 1))
+        rest = rest if waves.smooth is None else in_t(waves.smooth) + rest
+    return WaveChart(
+        amplitudes, waves.frequencies * SCALE, turns * (SIGN / waves.frequencies), is_fast, rest
+    )
