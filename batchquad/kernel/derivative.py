@@ -85,7 +85,8 @@ def _tangent(node: Node, slopes: list[Node], extra: Shape) -> Node:
             # Entry by entry, so that a range of indices is a range of neighbours in the table.
             rows = np.arange(u.shape[0] * count).reshape(-1, count).T.ravel()
             index = apply("min", apply("max", lifted(v), 0), u.shape[0] - 1)
-            return graph.lookup(graph.take([full(0)], rows), index + entries * u.shape[0])
+            index = apply("floor", index + (entries * u.shape[0] + 0.5))  # A point, if v is one.
+            return graph.lookup(graph.take([full(0)], rows), index)
     terms = [
         _times(lifted(_known(partial, op)), slope)
         for partial, slope in zip(_partials(node), slopes, strict=True)

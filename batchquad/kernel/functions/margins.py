@@ -12,6 +12,7 @@ def _margin(name: str, accuracy: Accuracy) -> Function:
         range=lambda m, u: u,
         drift=lambda m, value, u: u.drift,
         has_limits=True,
+        exact=lambda u: u,
         derivative=lambda w, u: [ONE],
     )
 

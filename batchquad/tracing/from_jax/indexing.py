@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
+from batchquad.tracing import graph
 from batchquad.tracing.from_jax.jaxpr import Equation
 from batchquad.tracing.from_numpy import Symbol, as_symbol, move
 from batchquad.tracing.from_numpy.reductions import FEW
@@ -68,6 +69,12 @@ def _plain(index: Symbol) -> Any:
     return np.clip(node.detail, -(2**62), 2**62).astype(int) if node.op == "constant" else index
 
 
+def sharpened(whole: graph.Node) -> graph.Node:
+    """A whole number, in a form whose range is a point again after rounded arithmetic."""
+    is_rounded = whole.varies and whole.op in ("add", "sub", "mul", "power", "sum")
+    return graph.apply("floor", whole + 0.5) if is_rounded else whole
+
+
 def _corner(shape: Shape, window: Sequence[int], starts: dict[int, Any]) -> tuple[Any, Any]:
     """The flat place of a window shifted to lie within the array, and whether it lay there."""
     flat, inside = np.int64(0), np.True_
@@ -78,16 +85,17 @@ def _corner(shape: Shape, window: Sequence[int], starts: dict[int, Any]) -> tupl
     return flat, inside
 
 
-def _offsets(shape: Shape, result: Shape, axes: dict[int, int]) -> Any:
-    """How far each entry lies from its corner. `axes` maps the result's axes to the array's."""
+def _shifted(corner: Any, shape: Shape, result: Shape, axes: dict[int, int]) -> Any:
+    """The place of each entry, from its corner's. `axes` maps the result's axes to the array's."""
     grids = np.indices(result, sparse=True)
     steps = (grids[n] * math.prod(shape[axis + 1 :]) for n, axis in axes.items())
-    return sum(steps, np.zeros(result, int))
+    offsets = sum(steps, np.zeros(result, int))
+    return corner + offsets if np.any(offsets) else np.broadcast_to(corner, result)
 
 
 def _window(shape: Shape, window: Shape, starts: Sequence[Symbol]) -> Any:
     corner, _ = _corner(shape, window, dict(enumerate(map(_plain, starts))))
-    return corner + _offsets(shape, window, {n: n for n in range(len(shape))})
+    return _shifted(corner, shape, window, {n: n for n in range(len(shape))})
 
 
 def _places(shape: Shape, indices: Symbol, result: Shape, numbers: Any) -> tuple[Any, Any]:
@@ -102,7 +110,7 @@ def _places(shape: Shape, indices: Symbol, result: Shape, numbers: Any) -> tuple
         for part in _corner(shape, [sizes.get(axis, 1) for axis in range(len(shape))], starts)
     )
     axes = zip((*window_axes, *(outer[n] for n in index_batch)), (*spanned, *batch), strict=True)
-    return flat + _offsets(shape, result, dict(axes)), inside
+    return _shifted(flat, shape, result, dict(axes)), inside
 
 
 def _matches(flat: Symbol, size: int) -> Any:
@@ -118,7 +126,7 @@ def _read(table: Symbol, flat: Any) -> Any:
         return table[flat]
     if table.varies and table.size > FEW:
         return np.sum(np.where(_matches(flat, table.size), table, 0), -1)
-    return lookup(table, flat.real_node)
+    return lookup(table, sharpened(flat.real_node))
 
 
 def _deposit(shape: Shape, flat: Any, updates: Any) -> Any:

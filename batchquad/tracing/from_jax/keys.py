@@ -17,7 +17,7 @@ RULE_DEPTH = 3
 """A custom derivative rule may call others without end; they are compared to this order."""
 
 # The rules of these libraries hold no code or data of the user's, so their place identifies them.
-_LIBRARY_RULE = re.compile(
+LIBRARY_RULE = re.compile(
     re.escape(os.path.dirname(jax.__file__))
     + r".\w+.(numpy|scipy.special|nn|lax.other)\b|"
     + re.escape(os.path.dirname(os.path.dirname(os.path.dirname(__file__))) + os.sep)
@@ -116,7 +116,7 @@ def _param_key(value: Any, rules: tuple[Hashable, ...]) -> Hashable:
 def _custom_key(equation: Equation, rules: tuple[Hashable, ...]) -> Hashable:
     """A rule is a new closure in each trace, so it is compared by what it computes."""
     function = body_key(equation.bodies[0], rules), equation.rule_source
-    if _LIBRARY_RULE.search(equation.rule_source) or function in rules or len(rules) == RULE_DEPTH:
+    if LIBRARY_RULE.search(equation.rule_source) or function in rules or len(rules) == RULE_DEPTH:
         return function
     try:
         derivative, consts = stage(lambda *v: _derivative(equation, v), equation.in_types)

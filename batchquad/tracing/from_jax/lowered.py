@@ -10,10 +10,10 @@ import numpy as np
 
 from batchquad.tracing import graph
 from batchquad.tracing.from_jax.jaxpr import Body
-from batchquad.tracing.from_jax.lowering import Leaf, Lowering, Source, Value, computed
+from batchquad.tracing.from_jax.lowering import Leaf, Lowering, Source, Value, computed, obstacle_in
 from batchquad.tracing.from_numpy import Symbol, tracing_context
 from batchquad.tracing.from_numpy.context import Names
-from batchquad.tracing.graph import Node, Obstacle, Program
+from batchquad.tracing.graph import Obstacle, Program
 
 
 def _inputs_of(source: Source) -> set[int]:
@@ -28,12 +28,17 @@ def _inputs_of(source: Source) -> set[int]:
 
 @dataclass(frozen=True, eq=False)
 class Lowered:
-    program: Program | None
+    outline: Program
+    """f's program, but for any opaque nodes in it."""
     obstacle: str | None
     """The operation that keeps f from having a program."""
     dtype: np.dtype
     leaves: tuple[Leaf, ...] = ()
     """What each of the program's operands stands for."""
+
+    @property
+    def program(self) -> Program | None:
+        return self.outline if self.obstacle is None else None
 
     @property
     def as_computed(self) -> tuple[str, ...]:
@@ -44,15 +49,9 @@ class Lowered:
     def _hoisted(self) -> dict[Source, set[int]]:
         return {leaf.source: _inputs_of(leaf.source) for leaf in self.leaves if leaf.source.recipe}
 
-    @property
-    def hoisted_from(self) -> set[int]:
-        """The operands of f that reach the program through a hoisted operation."""
-        return set().union(*self._hoisted.values())
-
-    def leaf(self, place: int, part: str, shape: graph.Shape) -> Node | None:
-        """The node for the "real" or "imag" part of an operand of f, if the program reads it."""
-        leaf = Leaf(Source(None, place), part)
-        return graph.operand(self.leaves.index(leaf), shape) if leaf in self.leaves else None
+    def inputs_of(self, leaf: Leaf) -> set[int]:
+        """The operands of f that one of the program's is made from."""
+        return self._hoisted.get(leaf.source, {leaf.source.place})
 
     @cached_property
     def _compiled(self) -> dict[tuple[bool, ...], Callable[..., Any]]:
@@ -80,14 +79,15 @@ class Lowered:
         """
         hoisted = self._compute(values, tuple(batched)) if self._hoisted else {}
         arrays, swept = [], []
-        for source, part, _ in self.leaves:
+        for leaf in self.leaves:
+            source, part, _ = leaf
             array = xp.asarray(hoisted[source] if source.recipe else values[source.place])
             array = getattr(array, part) if array.dtype.kind == "c" else array
             fits = array.dtype.itemsize < self.dtype.itemsize
             if fits or (xp is np and _holds(self.dtype, array)):
                 array = array.astype(self.dtype, copy=False)
             arrays.append(array)
-            swept.append(any(batched[n] for n in self._hoisted.get(source, [source.place])))
+            swept.append(any(batched[n] for n in self.inputs_of(leaf)))
         return tuple(arrays), tuple(swept)
 
 
@@ -108,9 +108,7 @@ def lower(body: Body, variables: int, names: Names) -> Lowered:
         try:
             value = lowering.inline(body, inputs)[0].symbol
         except Obstacle as obstacle:
-            value = obstacle
-    if isinstance(value, Obstacle):
-        return Lowered(None, str(value), dtype)
+            value = lowering.opaque(obstacle, False, inputs, body.types[body.outputs[0]]).symbol
     is_complex = value.imag_node is not None
     output = graph.stack(value.parts) if is_complex else value.real_node
     used = sorted(
@@ -119,4 +117,5 @@ def lower(body: Body, variables: int, names: Names) -> Lowered:
     renumbered = {node: graph.operand(n, node.shape) for n, node in enumerate(used)}
     (output,) = graph.substitute([output], renumbered)
     leaves = tuple(lowering.leaves[node.detail] for node in used)
-    return Lowered(Program(output, is_complex), None, dtype, leaves)
+    found = obstacle_in([output])
+    return Lowered(Program(output, is_complex), found.name if found else None, dtype, leaves)

@@ -2,7 +2,8 @@
 
 An operation that has no node, on values that do not depend on x, is hoisted: JAX computes it
 beforehand, and its result is one more operand, "taken as computed". That is refused where a
-rounding error in its inputs could make the result jump.
+rounding error in its inputs could make the result jump. Any other becomes an "opaque" node, which
+stops a proof only if the output needs it.
 """
 
 from collections.abc import Callable, Sequence
@@ -11,7 +12,6 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from batchquad.tracing import graph
@@ -28,19 +28,17 @@ from batchquad.tracing.from_jax.primitives import (
 )
 from batchquad.tracing.from_jax.wholes import POWER, integer, wraps
 from batchquad.tracing.from_numpy import Symbol
-from batchquad.tracing.from_numpy.context import current
-from batchquad.tracing.graph import PI, Node, Obstacle
+from batchquad.tracing.from_numpy.symbol import partwise
+from batchquad.tracing.graph import Node, Obstacle
 
 MAX_UNROLLED = 2000
 """The most turns of a loop that depends on x, and the most operations that it may become."""
 MAX_UNROLLED_FIXED = 200
 """The same for a loop that does not depend on x; a longer one is hoisted."""
 
-ALLOWANCE = {"float64": 4096, "float32": 32}
-"""The relative error, in epsilons, that a hoisted float is allowed."""
-
 _STEPWISE = frozenset({"floor", "ceil", "round", "rem", "remainder", "floor_divide"})
 _JUMPING = _STEPWISE | {"while", "bitcast_convert_type", "nextafter", "reduce_precision"}
+_BRANCHING = _STEPWISE | {"lt", "le", "gt", "ge", "sign", "argmax", "argmin", "atan2"}
 _UNROUNDED = (IDENTITIES | _JUMPING | set(indexing.MOVES)) - {"while", "remainder"} | {
     *("neg", "abs", "sign", "max", "min", "clamp", "select_n", "reduce_max", "reduce_min"),
     *("sort", "top_k", "gather", "dynamic_slice", "iota", "real", "imag", "convert_element_type"),
@@ -77,9 +75,16 @@ class Leaf(NamedTuple):
     hoisted: str = ""
 
 
+class Opaque(NamedTuple):
+    """The `detail` of an opaque node, whose one argument depends on all that the operation does."""
+
+    name: str
+    is_continuous: bool
+    serial: int
+
+
 class Value(NamedTuple):
     symbol: Any
-    """A Symbol, or an Obstacle, which so counts only if the output needs it."""
     source: Source | None = None
     """None if it depends on x, or if floating point may have put it on the wrong side of a jump."""
     exact: bool = False
@@ -125,9 +130,24 @@ def _typed(symbol: Symbol, kind: Any) -> Symbol:
 
 
 def _joined(function: Callable[..., Any], values: Sequence[Value]) -> Value:
-    symbols = [value.symbol for value in values]
-    blocked = next((symbol for symbol in symbols if isinstance(symbol, Obstacle)), None)
-    return Value(blocked or function(*symbols), hashed=any(value.hashed for value in values))
+    symbol = function(*(value.symbol for value in values))
+    exact, hashed = all(u.exact for u in values), any(u.hashed for u in values)
+    return Value(symbol, None, exact, hashed)
+
+
+def obstacle_in(nodes: Sequence[Node]) -> Opaque | None:
+    """The first opaque operation that the nodes need."""
+    return next((node.detail for node in graph.in_order(nodes) if node.op == "opaque"), None)
+
+
+def _is_continuous(equation: Equation) -> bool:
+    """Whether the floats that an opaque operation gives are continuous in its inputs."""
+    if equation.name in CUSTOM or equation.name == replay.NESTED or recognise(equation):
+        return True
+    # A while loop's own test decides only when an iteration has converged.
+    bodies = [read(equation.params["body_jaxpr"])] if equation.name == "while" else equation.bodies
+    names = {equation.name}.union(*(body.names for body in bodies))
+    return not (names & _BRANCHING or (equation.name == "sort" and len(equation.inputs) > 1))
 
 
 class Lowering:
@@ -135,11 +155,24 @@ class Lowering:
 
     def __init__(self) -> None:
         self.leaves: list[Leaf] = []
-        self._recipes = self._operations = 0
+        self._recipes = self._operations = self._opaque = 0
+
+    def opaque(self, name: Any, continuous: bool, inputs: Sequence[Value], kind: Any) -> Value:
+        parts = (part for value in inputs for part in value.symbol.parts)
+        every = sum((graph.total(part, range(len(part.shape))) for part in parts), graph.ZERO)
+        every, nodes = graph.broadcast(every, getattr(kind, "shape", ())), []
+        sort = kind_of(kind.dtype) or "float"
+        for _ in range(1 + (sort == "complex")):
+            self._opaque += 1
+            detail = Opaque(str(name), continuous and sort in ("float", "complex"), self._opaque)
+            nodes.append(graph.apply("opaque", every, detail=detail))
+        return Value(Symbol(*nodes, kind=sort))  # type: ignore[misc, arg-type]
 
     def operand(self, source: Source, kind: Any, hoisted: str = "") -> Value:
         if not kind_of(kind.dtype):
-            return Value(Obstacle(f"an array of {kind.dtype}"), source, True)
+            return Value(
+                self.opaque(f"an array of {kind.dtype}", True, (), kind).symbol, source, True
+            )
         parts = []
         for part in ("real", "imag") if kind_of(kind.dtype) == "complex" else ("real",):
             parts.append(graph.operand(len(self.leaves), kind.shape))
@@ -175,27 +208,21 @@ class Lowering:
             return inputs[: len(equation.outputs)]
         flags = [False] * len(inputs)
         recipe = self._recipe(lambda *v: replay.apply(equation, list(v), flags), inputs)
+        before, outputs = self._opaque, range(len(equation.outputs))
         try:
             results = self._results(equation, inputs, recipe)
-        except Obstacle as obstacle:
-            results = [Value(obstacle)] * len(equation.outputs)
-            if recipe is None or equation.name == replay.NESTED:
-                return results
-            return [
-                self._hoisted(equation, inputs, Source(recipe, n), obstacle)
-                for n in range(len(results))
-            ]
-        if recipe is None or not equation.bodies or equation.name in CALLS:
+        except Obstacle as why:
+            return [self._unexpressed(equation, inputs, recipe, n, why) for n in outputs]
+        if not equation.bodies or equation.name in CALLS:
             return results
-        # Hoisted values that follow are computed from this equation as a whole.
-        return [
-            self._hoisted(equation, inputs, Source(recipe, n), value.symbol)
-            if isinstance(value.symbol, Obstacle)
-            else value._replace(source=Source(recipe, n))
-            if value.source or equation.name in CUSTOM or not self._may_jump(equation, inputs)
-            else value
-            for n, value in enumerate(results)
-        ]
+        for n, value in enumerate(results):
+            # A loop or a function with a custom derivative is hoisted, or is opaque, as a whole.
+            found = obstacle_in(value.symbol.parts) if self._opaque > before else None
+            if found and (recipe or equation.name in CUSTOM):
+                results[n] = self._unexpressed(equation, inputs, recipe, n, found.name)
+            elif recipe and (value.source or not self._may_jump(equation, inputs)):
+                results[n] = value._replace(source=Source(recipe, n))
+        return results
 
     @staticmethod
     def _may_jump(equation: Equation, inputs: Sequence[Value]) -> bool:
@@ -205,24 +232,22 @@ class Lowering:
             return True
         return bool(_JUMPING & {equation.name}.union(*(body.names for body in equation.bodies)))
 
-    def _hoisted(self, equation: Equation, inputs: list[Value], source: Source, why: Any) -> Value:
-        kind = equation.out_types[source.place]
+    def _unexpressed(
+        self, equation: Equation, inputs: list[Value], recipe: Recipe | None, place: int, why: Any
+    ) -> Value:
+        """One result of an equation that has no nodes: hoisted if that is safe, or else opaque."""
+        kind, exact = equation.out_types[place], all(value.exact for value in inputs)
         is_float = kind_of(kind.dtype) in ("float", "complex")
-        # Whichever pivots lu takes, its results are a factorisation.
-        counts = not (is_float or equation.name in ("lu", "lu_pivots_to_permutation"))
-        smooth = equation.name in CALLS and is_float  # Only library functions are hoisted whole.
-        if (counts and not all(value.exact for value in inputs)) or (
-            not smooth and self._may_jump(equation, inputs)
-        ):
-            return Value(why)
-        value = self.operand(source, kind, name_of(equation))
+        if is_float:  # Only library functions come here as calls.
+            jumps = equation.name not in CALLS and self._may_jump(equation, inputs)
+        else:  # Whichever pivots lu takes, its results are a factorisation.
+            jumps = not exact and equation.name not in ("lu", "lu_pivots_to_permutation")
+        if recipe is None or jumps or equation.name == replay.NESTED:
+            return self.opaque(why, _is_continuous(equation), inputs, kind)
+        value = self.operand(Source(recipe, place), kind, name_of(equation))
         if not is_float or equation.name in _UNROUNDED:
-            return value._replace(exact=not is_float or all(value.exact for value in inputs))
-        # As a float, pi - pi is 0. As an interval it reaches 2 epsilons to either side, or more.
-        dtype = current().dtype
-        scale = ALLOWANCE.get(kind.dtype.name, ALLOWANCE[dtype.name]) / 2
-        scale *= max(float(jnp.finfo(kind.dtype).eps / np.finfo(dtype).eps), 1)
-        return Value(value.symbol * Symbol(1 + (PI - PI) * scale), source)
+            return value._replace(exact=exact or not is_float)
+        return Value(partwise(partial(graph.apply, "as_computed"), value.symbol), value.source)
 
     def _results(
         self, equation: Equation, inputs: list[Value], recipe: Recipe | None
@@ -250,9 +275,7 @@ class Lowering:
         self, rule: Any, name: str, equation: Equation, inputs: list[Value], recipe: Recipe | None
     ) -> list[Value]:
         symbols = [value.symbol for value in inputs]
-        if blocked := next((u for u in symbols if isinstance(u, Obstacle)), None):
-            raise blocked
-        if not all(kind_of(kind.dtype) for kind in equation.out_types):
+        if not all(kind_of(kind.dtype) for kind in (*equation.in_types, *equation.out_types)):
             raise Obstacle(name_of(equation))
         results = rule(symbols)
         results = results if isinstance(results, list | tuple) else [results]
@@ -267,6 +290,8 @@ class Lowering:
             counts = symbol.kind in ("bool", "int")
             if counts and known and name != "power":
                 symbol = Symbol(_folded(symbol.real_node), kind=symbol.kind)
+            if symbol.kind == "int":
+                symbol = Symbol(indexing.sharpened(symbol.real_node), kind="int")
             is_constant = all(part.op == "constant" for part in symbol.parts)
             self._operations += not is_constant and not counts and name not in _UNROUNDED
             jumps = name in _STEPWISE or (name == "convert_element_type" and symbol.kind == "int")
@@ -298,21 +323,16 @@ class Lowering:
             return self.inline(bodies[1], inputs[1:])
         if platforms:
             raise Obstacle("platform_dependent")
-        if isinstance(index, Symbol) and index.real_node.scalar is not None:
+        if index.real_node.scalar is not None:
             return self.inline(bodies[int(index.real_node.scalar)], inputs[1:])
         if any("while" in body.names for body in bodies):
             raise Obstacle("while loop")  # It might never end in a branch that f does not take.
         results = zip(*(self.inline(body, inputs[1:]) for body in bodies), strict=True)
-        return [
-            _joined(choose, [inputs[0], *cases])._replace(
-                exact=all(value.exact for value in (inputs[0], *cases))
-            )
-            for cases in results
-        ]
+        return [_joined(choose, [inputs[0], *cases]) for cases in results]
 
     def _row(self, array: Value, turn: int) -> Value:
         recipe = self._recipe(lambda u: [jax.tree.map(lambda a: a[turn], integer(u))], [array])
-        symbol = array.symbol if isinstance(array.symbol, Obstacle) else array.symbol[turn].copy()
+        symbol = array.symbol[turn].copy()
         return array._replace(symbol=symbol, source=Source(recipe, 0) if recipe else None)
 
     def _scan(self, equation: Equation, inputs: list[Value], limit: int) -> list[Value]:
@@ -328,10 +348,10 @@ class Lowering:
             carry, rows[turn] = results[:carried], results[carried:]
         for n, kind in enumerate(equation.out_types[carried:]):
             column = [rows[turn][n] for turn in range(length)]
-            stacked = _joined(lambda *row: np.stack(row), column) if column else None
-            exact = all(value.exact for value in column)
-            empty = partial(self._constant, np.zeros(kind.shape), kind)
-            carry.append(stacked._replace(exact=exact) if stacked else empty())
+            if column:
+                carry.append(_joined(lambda *row: np.stack(row), column))
+            else:
+                carry.append(self._constant(np.zeros(kind.shape), kind))
         return carry
 
     def _while(self, equation: Equation, inputs: list[Value], limit: int) -> list[Value]:
@@ -341,7 +361,7 @@ class Lowering:
         carry, most = inputs[tested + held :], self._operations + limit
         for _ in range(limit):
             again = self.inline(test, [*inputs[:tested], *carry])[0].symbol
-            if not isinstance(again, Symbol) or again.real_node.scalar is None:
+            if again.real_node.scalar is None:
                 break
             if not again.real_node.scalar:
                 return carry

@@ -239,6 +239,9 @@ def lower_primitive(equation: Equation, inputs: Sequence[Symbol]) -> Any:
         return _convert(inputs[0], equation.in_types[0].dtype, dtype)
     if name in ("reduce_and", "reduce_or") and inputs[0].kind != "bool":
         raise Obstacle(name)
+    if name in ("eq", "ne") and inputs[0].parts == inputs[1].parts:  # As isnan is written.
+        undefined = np.isnan(inputs[0])
+        return undefined if name == "ne" else ~undefined
     if name in indexing.RULES:
         result = indexing.RULES[name](equation, *inputs)
     elif name in _WITH_PARAMETERS:
@@ -266,7 +269,7 @@ def lower_known(known: Known, inputs: Sequence[Any]) -> Any:
     if name == "interp":
         return np.interp(*inputs[:3], **dict(zip(known.options, inputs[3:], strict=True)))
     if name == "searchsorted":
-        return np.searchsorted(inputs[0], inputs[1], known.options[0])
+        return np.searchsorted(inputs[0], inputs[1], known.options[0])  # type: ignore[call-overload]
     if name in ("remainder", "floor_divide"):
         if "float" not in kinds:
             raise Obstacle(name)

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from batchquad.tracing.from_jax.jaxpr import Body, Tracer, stage
-from batchquad.tracing.from_jax.keys import Key, body_key
+from batchquad.tracing.from_jax.jaxpr import CUSTOM, Body, Tracer, stage
+from batchquad.tracing.from_jax.keys import LIBRARY_RULE, Key, body_key
 from batchquad.tracing.from_jax.library import with_calls_restored
 from batchquad.tracing.from_jax.lowered import Lowered, lower
 from batchquad.tracing.from_jax.replay import NESTED, Replace, replay
@@ -46,6 +46,11 @@ class Traced:
     def nested(self) -> bool:
         """Whether f holds an integral of its own."""
         return self.uses(NESTED)
+
+    @cached_property
+    def has_own_rules(self) -> bool:
+        """Whether JAX's derivative of f may differ from that of its formula, by the user's wish."""
+        return _has_own_rules(self.body)
 
     @cached_property
     def widest(self) -> int:
@@ -86,6 +91,15 @@ class Traced:
         if (count := len(inputs) - self.variables) != len(self.operands):
             raise TypeError(f"f takes {len(self.operands)} operands, not {count}")
         return jnp.asarray(replay(self.body, inputs, self.variables, replace)[0])
+
+
+def _has_own_rules(body: Body) -> bool:
+    return any(
+        not LIBRARY_RULE.search(equation.rule_source)
+        if equation.name in CUSTOM
+        else equation.name == "stop_gradient" or any(map(_has_own_rules, equation.bodies))
+        for equation in body.equations
+    )
 
 
 @contextmanager

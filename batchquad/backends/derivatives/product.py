@@ -9,15 +9,16 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from batchquad.backends.shards import typed_like, varying_alike
 from batchquad.result import Array
-from batchquad.tracing.jaxpr import Primitive, ShapedArray, ad, batching, mlir
+from batchquad.tracing.from_jax.jaxpr import Primitive, ad, batching, mlir
 
 _product_p = Primitive("batchquad_product")
 
 
 def product(u: Array, v: Array) -> Array:
     """Of arrays of one dtype."""
-    return _product_p.bind(*jnp.broadcast_arrays(u, v))
+    return _product_p.bind(*varying_alike(jnp.broadcast_arrays(u, v)))
 
 
 def _evaluate(u: Array, v: Array) -> Array:
@@ -39,7 +40,7 @@ def _transposed(cotangent: Any, u: Any, v: Any) -> tuple[Any, Any]:
 
 
 _product_p.def_impl(_evaluate)
-_product_p.def_abstract_eval(lambda u, v: ShapedArray(u.shape, u.dtype))
+_product_p.def_abstract_eval(lambda u, v: typed_like(u, u))
 mlir.register_lowering(_product_p, mlir.lower_fun(_evaluate, multiple_results=False))
 batching.fancy_primitive_batchers[_product_p] = _mapped
 ad.defjvp(_product_p, lambda t, u, v: product(t, v), lambda t, u, v: product(u, t))

@@ -1,4 +1,4 @@
-"""Partial derivatives of a traced function, as functions to be traced in turn."""
+"""JAX's partial derivatives of a traced function, which follow its custom rules."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -13,7 +13,7 @@ from batchquad.tracing.from_jax.traced import Traced
 
 def real_entries(array: Any) -> list[Any]:
     """The real numbers that an operand, or its tangent, stands for."""
-    return [array.real, array.imag] if jnp.iscomplexobj(array) else [array]
+    return [array.real, array.imag] if array.dtype.kind == "c" else [array]
 
 
 def jacobian(traced: Traced, places: Sequence[int]) -> Callable[..., Any]:
@@ -53,9 +53,3 @@ def jacobian(traced: Traced, places: Sequence[int]) -> Callable[..., Any]:
         return lax.complex(*joined) if traced.is_complex else joined[0]
 
     return derivative
-
-
-def velocities(switches: Traced, operands: Sequence[int]) -> Callable[..., Any]:
-    """How fast a zero of each switch at x moves with the operands: [switch, entry]."""
-    by_x, by_operands = jacobian(switches, [0]), jacobian(switches, [1 + n for n in operands])
-    return lambda *inputs: -by_operands(*inputs) / by_x(*inputs)

@@ -1,1 +1,0 @@
-"""Limits, steps, budgets and status."""
