@@ -50,7 +50,10 @@ def with_plain_value(f: Callable[..., Any]) -> Callable[..., Any]:
     """Returns f with its value passed through `plain`."""
 
     def checked(*inputs: Any) -> Any:
-        return plain("The value of f", f(*inputs))
+        value = f(*inputs)
+        if isinstance(value, list | tuple) and not value:
+            raise TypeError(f"f must return a number or an array, but it returned {value!r}.")
+        return plain("The value of f", value)
 
     return checked
 

@@ -72,7 +72,8 @@ def _large_wholes(name: str, value: Any) -> tuple[np.ndarray, bool]:
     array = np.asarray(data := plain(name, data))
     if array.dtype.kind in "iu":
         return array[(array >= _SMALLEST_ROUNDED) | (array <= -_SMALLEST_ROUNDED)], True
-    if array.dtype == object or isinstance(data, list | tuple):
+    mixed = array.dtype.kind in "fc" and isinstance(data, list | tuple)
+    if array.dtype == object or (mixed and (abs(array) >= _SMALLEST_ROUNDED).any()):
         items = np.asarray(data, object).flat
         wholes = [int(n) for n in items if type(n) is not float and isinstance(n, numbers.Integral)]
         return np.array(wholes, object), False

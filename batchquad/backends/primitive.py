@@ -58,9 +58,9 @@ def _types(*inputs: Any, task: Task) -> list[Any]:
     return [typed_like(inputs[0], kind) for kind in task.result_types(inputs[0].dtype)]
 
 
-def _lowered(platform: str, context: Any, *inputs: Any, task: Task) -> Any:
+def _lowered(platform: str | None, context: Any, *inputs: Any, task: Task) -> Any:
     def compute(*inputs: Array) -> list[Array]:
-        return run_compiled(task, inputs, platform)
+        return run_compiled(task, inputs, platform or jax.default_backend())
 
     # Inside shard_map, a loop would have to declare which parts of its state vary between devices.
     # No device talks to another here, so it is lowered as if there were only one.
@@ -68,8 +68,9 @@ def _lowered(platform: str, context: Any, *inputs: Any, task: Task) -> Any:
     return mlir.lower_fun(compute, True)(context.replace(avals_in=types), *inputs)
 
 
-mlir.register_lowering(enclose_p, partial(_lowered, "accelerator"))
-mlir.register_lowering(enclose_p, partial(_lowered, "cpu"), platform="cpu")
+for _platform in ("cpu", "cuda", "rocm", "tpu"):
+    mlir.register_lowering(enclose_p, partial(_lowered, _platform), platform=_platform)
+mlir.register_lowering(enclose_p, partial(_lowered, None))
 
 
 def flattened(task: Task, inputs: Sequence[Array], axes: int) -> list[Array]:

@@ -121,17 +121,26 @@ def is_on_cpu(value: Any) -> bool:
 
 
 def platform_of(inputs: Sequence[Any]) -> str:
-    """Returns "cpu" or "accelerator": where JAX would compute with these concrete inputs."""
+    """Returns the kind of device, such as "cpu", on which JAX would compute with these concrete inputs."""
     placed = next((x for x in inputs if isinstance(x, jax.Array)), None)
-    platform = jax.default_backend() if placed is None else next(iter(placed.devices())).platform
-    return "cpu" if platform == "cpu" else "accelerator"
+    return jax.default_backend() if placed is None else next(iter(placed.devices())).platform
 
 
 def _distrust(task: Task, engine: Any) -> str | None:
     """Why the engine cannot be trusted with the task's proofs, if it has any."""
-    if isinstance(task.work, Integral):
-        return failure(engine, task.work.lowered.program) if task.work.check == "proof" else None
-    return failure(engine) if task.options.check in ("auto", "proof") else None
+    integral = task.work if isinstance(task.work, Integral) else None
+    if (integral or task.options).check not in ("auto", "proof"):
+        return None
+    if engine.compiled and not _is_here(engine.platform):
+        return f"this machine has no {engine.platform} device on which to check the arithmetic"
+    return failure(engine, integral.lowered.program if integral else None)
+
+
+def _is_here(platform: str) -> bool:
+    try:
+        return bool(jax.devices(platform))
+    except RuntimeError:
+        return False
 
 
 def runs_on_host(task: Task, inputs: Sequence[Array]) -> bool:

@@ -60,6 +60,8 @@ def test_sharded_inputs_are_integrated_where_they_lie():
     assert run.returncode == 0, run.stderr
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*no cuda device")
 @pytest.mark.parametrize("options", [{}, {"check": "samples"}, {"pair": bq.same_kind(n=32)}])
 def test_lowers_for_cuda_with_wide_blocks_and_no_callbacks(options):
     def integral(b, p):

@@ -159,11 +159,15 @@ def test_numpy_batch_is_shared_among_threads_and_keeps_its_order(cores, monkeypa
     assert all(field.shape == (7, 5) and field.flags.writeable for field in r)
 
 
-def test_nan_at_a_node_of_no_weight_is_not_lost():
-    node = with_witnesses(bq.gauss_lobatto(order=32)).nodes[1]
+@pytest.mark.parametrize(
+    ("backend", "order"), [("numpy", 16), pytest.param("jax", 32, marks=pytest.mark.slow)]
+)
+def test_nan_at_a_node_of_no_weight_is_not_lost(backend, order):
+    node = with_witnesses(bq.gauss_lobatto(order=order)).nodes[1]
 
     def f(x, node):
         return jnp.where(abs(x - node) < 1e-9, jnp.nan, x)
 
-    r = bq.enclose(f, 0, 1, (np.array([node, 2.0]),), check="samples", max_evals=35, backend="jax")
+    options = {"check": "samples", "max_evals": order + 3, "backend": backend}
+    r = bq.enclose(f, 0, 1, (np.array([node, 2.0]),), **options)
     assert r.status.tolist() == [bq.Status.NON_FINITE, bq.Status.OK]

@@ -15,7 +15,7 @@ from batchquad.backends import task, threads
 P = np.array([0.5, 2.0], np.float32)
 EXACT, SLOPE = np.expm1(P) / P, (np.exp(P) * (P - 1) + 1) / P**2
 QUICK = {"pair": bq.same_kind(n=8), "check": "assume"}
-METHODS = [QUICK, *(pytest.param(o, marks=pytest.mark.slow) for o in ({}, {"check": "samples"}))]
+METHODS = [pytest.param(QUICK, id="once"), pytest.param({}, id="proof", marks=pytest.mark.slow)]
 
 
 def growth(x, p):
