@@ -1,6 +1,5 @@
 """A batch of integrals as the kernel takes it: a chart, and parameters for its operands."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -57,6 +56,8 @@ class Batch:
     swept: dict[Node, Array]
     """As [*shape, member]."""
     shared: dict[Node, Array]
+    output: Node | None = None
+    """f's components as functions of x."""
 
     @property
     def knots(self) -> int:
@@ -68,11 +69,20 @@ class Batch:
         shared = {node: x[..., None, None] for node, x in self.shared.items()}
         return shared | {node: x[..., index] for node, x in self.swept.items()}
 
-    def paths(self, edges: Array, count: int) -> Array:
+    @property
+    def plain_zero(self) -> int | None:
+        """The number of the edge 0, if it is there only because floats are finest about it."""
+        edges, roots = self.chart.edges, self.chart.roots
+        return len(edges) - len(roots) if roots[:1] == (Root(ZERO, False, False),) else None
+
+    def paths(self, edges: Array, count: int, spare_zero: bool = False) -> Array:
         """For `edges[edge, member]`, the numbers of those from a to b, padded with that of b."""
         xp = self.m.xp
         a, b, inner = edges[0], edges[1], edges[2:]
         inside = (xp.minimum(a, b) < inner) & (inner < xp.maximum(a, b))
+        if spare_zero and self.plain_zero:  # Unless it alone parts two infinite limits.
+            alone = xp.isinf(a) & xp.isinf(b) & (xp.sum(inside, axis=0) == 1)
+            inside &= alone | (np.arange(2, len(edges))[:, None] != self.plain_zero)
         keys = xp.where(inside, xp.where(a < b, inner, -inner), np.inf)
         order = (
             xp.argsort(keys, axis=0, stable=True) if len(inner) > 1 else xp.zeros(keys.shape, int)
@@ -164,7 +174,7 @@ def batch_of(m: Engine, problem: Problem) -> Batch:
         roots = roots[:1] if problem.goal.max_evals >= 16 * (len(edges)) else []
     chart = chart_of(output, tuple(edges), tuple(roots))
     swept, shared = ({node: xp.asarray(x) for node, x in some.items()} for some in (swept, shared))
-    return Batch(m, problem, chart, swept, shared)
+    return Batch(m, problem, chart, swept, shared, output)
 
 
 def _twin(node: Node, value: np.ndarray, swept: dict[Node, Array]) -> Node | None:

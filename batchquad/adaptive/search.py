@@ -20,6 +20,8 @@ class Effort(NamedTuple):
     """The most pieces for one cell."""
     chunk: int
     """Rows that are bounded at once."""
+    blind: int | None = None
+    """A cell is given up if more of its rows than this admit no rule: it is too wide."""
 
 
 class Notes(NamedTuple):
@@ -141,7 +143,9 @@ class Search:
         mesh, old = state.mesh, state.mesh.pieces
         error = xp.minimum(mesh.bound.by_rule(m, self.accumulator.rule), mesh.bound.by_range(m))
         children = xp.sum(xp.all(state.proposal.lo < state.proposal.hi, axis=1), axis=0)
-        before = xp.where(state.wanted, error / xp.astype(children, m.dtype), state.notes.before)
+        share = xp.where(error <= 3 * mesh.bound.rounding(m, self.accumulator.rule), error, INF)
+        share = xp.where(mesh.bound.noise < INF, share / xp.astype(children, m.dtype), INF)
+        before = xp.where(state.wanted, share, state.notes.before)
         del old
         mesh, parent, fits = self.accumulator.split(mesh, state.proposal)
         notes = Notes(*(field[..., parent] for field in state.notes._replace(before=before)))
@@ -220,6 +224,9 @@ class Search:
         floor, loose = self._sum(mesh, xp.where(stuck, known, 0)), xp.where(stuck, 0, error)
         allowed = xp.where(floor < 0.9 * target, target - floor, 0.1 * floor)
         failed = self._sum(mesh, bound.fault) > 0
+        if self.effort.blind is not None:
+            blind = (bound.noise == INF) & (error > self._by_row(mesh, target))
+            failed |= self._sum(mesh, blind) > self.effort.blind
         unmet = ~(self._sum(mesh, loose) <= allowed) & ~failed
         worst = m.fold("max", xp.where(stuck, 0, known), pieces.cell, self.cells.count)
         share = self._by_row(mesh, allowed / self._sum(mesh, loose > 0))

@@ -1,216 +1,171 @@
-"""Grouping members into cells that share a proof, on the host."""
+"""Proofs that the members of a cell share, on the host."""
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
 
+from batchquad.adaptive import grouping
 from batchquad.adaptive.batch import Batch, Outcome
 from batchquad.adaptive.search import Effort, Search, tolerance
-from batchquad.kernel import evaluate, members as shared
+from batchquad.kernel import interpolation
 from batchquad.kernel import rule as rules
-from batchquad.kernel.accumulator import Accumulator, Mesh
+from batchquad.kernel.accumulator import Accumulator, Total
 from batchquad.kernel.analysis import Lanes
 from batchquad.kernel.cells import Cells, Members
 from batchquad.kernel.interval import Interval
+from batchquad.kernel.members import Parts, by_rule, parts_of
 
 _FEWEST = 200
 """Fewer members than this are proven one by one."""
 _SMALLEST_CELL = 12
+_NODES = {1: 32, 2: 24, 3: 16, 4: 10}
 _RADII = (0.2, 0.4, 0.8, 1.8, 5.0, 20.0)
-_COUNTS = np.array([1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32])
-_POINTS = (6, 8, 10, 12, 14, 16, 20, 24, 32)
+_COUNTS = np.array([1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32])
+_POINTS = np.array([2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 14, 16, 18, 20, 24, 28, 32])
 _SAMPLED = (0.0, 0.35, 0.65, 1.0)
 """The members whose integrals guide the search, as shares of the way through their cell."""
 _MARGIN = 1 / 64
 """Of the tolerance, for a cell's mesh: its smallest integral is not known yet."""
-_MOST_PATTERNS = 16
+_STEPS_IN_A_PROOF = 600
+"""A piece's bounds cost about as much as this many values of f."""
 
 
-def _patterns(batch: Batch, index: np.ndarray) -> list[np.ndarray]:
-    """Groups of members whose edges come in one order."""
-    known = {node: x[..., 0] for node, x in batch.operands_at(index[:, None]).items()}
-    edges = evaluate.run(batch.m, batch.chart.edges, known, 1)
-    a, b = edges[:2]
-    inner = [np.fmin(np.fmax(edge, np.minimum(a, b)), np.maximum(a, b)) for edge in edges[2:]]
-    key = np.isinf(a) + 2 * np.isinf(b) + 4 * (a < b) + 8 * (a > b)
-    for n, edge in enumerate(inner):
-        for other in (a, b, *inner[max(n - 8, 0) : n]):
-            key = key * 31 + (edge < other) + 2 * (edge > other)
-    if (key == key[0]).all():
-        return [index]
-    values, counts = np.unique(key, return_counts=True)
-    return [index[key == value] for value in values[np.argsort(-counts)[:_MOST_PATTERNS]]]
+class _SharedProof:
+    """One mesh for each cell of `index[cell, member]`."""
 
+    def __init__(self, batch: Batch, index: np.ndarray, effort: Effort, outcome: Outcome) -> None:
+        m, chart, goal = batch.m, batch.chart, effort.goal
+        self.m, self.batch, self.index, self.effort, self.outcome = m, batch, index, effort, outcome
+        self.operands = batch.operands_at(index)
+        boxes = {node: Interval(x.min(-1), x.max(-1)) for node, x in self.operands.items()}
+        sampled = index[:, (np.array(_SAMPLED) * (index.shape[1] - 1)).astype(int)]
+        few = Members(m, chart, batch.operands_at(sampled))
+        paths = batch.paths(few.edges[:, 0, :, 0], len(index), spare_zero=True)
+        cells = Cells(chart, boxes, paths, few, Lanes(m, chart.dimensions * len(_RADII)))
+        self.most_nodes = _NODES[chart.dimensions] * m.dtype.itemsize // 8
+        floats = all(x.dtype == m.dtype for x in batch.swept.values())
+        self.interpolates = floats and index.shape[1] > 4 * 10 ** len(batch.swept)
+        # Shorter pieces leave room for wider discs about the parameters.
+        rule = rules.gauss(self.most_nodes // (1 + self.interpolates), _RADII)
+        self.accumulator = Accumulator(cells, few, rule, len(index) * (effort.rows + 3))
+        strict = goal._replace(rtol=goal.rtol * _MARGIN, atol=goal.atol / 8)
+        search = Search(self.accumulator, effort._replace(goal=strict))
+        self.mesh = search.run(np.ones(len(index), bool)).mesh
+        total = self.accumulator.total(self.mesh)
+        tolerances = tolerance(m, total.value, goal, effort.is_complex)
+        self.open = (total.proven & (total.error <= tolerances)).any(axis=0).all(axis=0)
+        """The cells whose members may yet meet their tolerance on this mesh."""
+        # The wider the sampled integrals are spread, the smaller the smallest member's may be.
+        least, most = tolerances.min(axis=0), tolerances.max(axis=0)
+        both_signs = (total.value.min(axis=0) < 0) & (total.value.max(axis=0) > 0)
+        margin = np.where(both_signs & (least > goal.atol), 1e-3, np.fmin(least / most, 1))
+        self.allowed = 0.3 * least * margin
 
-def _cells(batch: Batch, groups: list[np.ndarray], size: int, weights: np.ndarray) -> np.ndarray:
-    """Members as [cell, member], cut at the quantiles of each parameter. A few come twice."""
-    plans = []
-    for index in groups:
-        wanted, bins = max(len(index) / size, 1), np.ones(len(weights), int)
-        while bins.prod() * (1 + 0.5 / bins[choice := np.argmax(weights / bins)]) < wanted:
-            bins[choice] += 1
-        plans.append((index, bins))
-    size = max(-(-len(index) // bins.prod()) for index, bins in plans)
-    found = []
-    for index, bins in plans:
-        count = bins.prod() * size
-        order = index[np.arange(count) * len(index) // count][None]
-        for values, parts in zip(batch.swept.values(), bins, strict=True):
-            if parts > 1 or len(bins) == 1:
-                ranks = np.argsort(values[order], axis=1)
-                order = np.take_along_axis(order, ranks, axis=1).reshape(len(order) * parts, -1)
-        found.append(order)
-    return np.concatenate(found)
+    def _parts(self, allowed: np.ndarray, cells: np.ndarray) -> Parts:
+        """With the fewest nodes that keep each row of some cells to its share of the error."""
+        m, bound, cell = self.m, self.mesh.bound, self.mesh.pieces.cell
+        share = (allowed / np.maximum(np.bincount(cell, minlength=len(cells)), 1))[:, cell]
+        counts = _COUNTS[: np.searchsorted(_COUNTS, self.most_nodes, "right")]
+        # A rule's error falls by the same factor with each node.
+        first, second = (rules.gauss_factors(n, _RADII)[:, None, None] for n in (0, 1))
+        target = np.maximum(share, 0.1 * bound.noise) / len(bound.drifts)
+        needed = np.fmin.reduce(np.log(bound.drifts * first / target) / np.log(first / second), 1)
+        negligible = bound.by_range(m) <= share
+        needed = np.where(negligible, 0, np.fmin(needed, counts[-1])).max(axis=1)
+        chosen = counts[np.searchsorted(counts, needed)] * (cells[cell] & ~negligible.all(axis=0))
+        return parts_of(self.accumulator, self.mesh, chosen)
 
+    def _nodes(self, parts: Parts) -> np.ndarray:
+        return np.bincount(self.mesh.pieces.cell, parts.counts.prod(axis=0), len(self.index))
 
-def _counts(accumulator: Accumulator, mesh: Mesh, allowed: np.ndarray) -> np.ndarray:
-    """The fewest nodes with which each row keeps to its share of the error `allowed` in its cell."""
-    m, bound, cell = accumulator.m, mesh.bound, mesh.pieces.cell
-    share = (allowed / np.maximum(np.bincount(cell, minlength=accumulator.cells.count), 1))[:, cell]
-    counts = _COUNTS[: np.searchsorted(_COUNTS, len(accumulator.rule.nodes), "right")]
-    errors = np.stack(
-        [bound.truncation(m, rules.gauss_factors(n, _RADII)[:, None, None]) for n in counts]
-    )
-    negligible = bound.by_range(m) <= share
-    enough = (
-        (errors * len(bound.drifts) <= np.maximum(share, 0.1 * bound.noise)) | negligible
-    ).all(axis=2)
-    chosen = counts[np.where(enough.any(axis=0), enough.argmax(axis=0), -1)]
-    return chosen * ~negligible.all(axis=0)
-
-
-def _prove_cells(batch: Batch, index: np.ndarray, effort: Effort, outcome: Outcome) -> np.ndarray:
-    """Records the members of `index[cell, member]` that meet their tolerance, and returns them."""
-    m, chart, goal, size = batch.m, batch.chart, effort.goal, index.shape[1]
-    operands = batch.operands_at(index)
-    sampled = (np.array(_SAMPLED) * (size - 1)).astype(int)
-    few = Members(m, chart, batch.operands_at(index[:, sampled]))
-    boxes = {node: Interval(x.min(axis=-1), x.max(axis=-1)) for node, x in operands.items()}
-    lanes = Lanes(m, chart.dimensions * len(_RADII))
-    cells = Cells(chart, boxes, batch.paths(few.edges[:, 0, :, 0], len(index)), few, lanes)
-    rule = rules.gauss(
-        {1: 32, 2: 24, 3: 16}.get(chart.dimensions, 10) // (8 // m.dtype.itemsize), _RADII
-    )
-    accumulator = Accumulator(cells, few, rule, len(index) * (effort.rows + 3))
-    strict = goal._replace(rtol=goal.rtol * _MARGIN, atol=goal.atol / 8)
-    mesh = Search(accumulator, effort._replace(goal=strict)).run(np.ones(len(index), bool)).mesh
-    total = accumulator.total(mesh)
-    tolerances = tolerance(m, total.value, goal, effort.is_complex)
-    usable = (total.proven & (total.error <= tolerances)).any(axis=0).all(axis=0)
-    if not usable.any():
-        return index[:0, 0]
-    # The wider the sampled integrals are spread, the smaller the smallest member's may be.
-    least, most = tolerances.min(axis=0), tolerances.max(axis=0)
-    changes_sign = (
-        (total.value.min(axis=0) < 0) & (total.value.max(axis=0) > 0) & (least > goal.atol)
-    )
-    allowed = 0.4 * least * np.where(changes_sign, 1e-3, np.fmin(least / most, 1))
-    allowed = np.where(usable, allowed, np.inf)
-
-    def parts_for(allowed: np.ndarray) -> shared.Parts:
-        return shared.parts_of(
-            accumulator, mesh, _counts(accumulator, mesh, allowed) * usable[mesh.pieces.cell]
-        )
-
-    done, moving = [], list(batch.swept)
-
-    def record(total: shared.Total, evaluations: np.ndarray) -> np.ndarray:
-        error = total.error + 4 * m.eps * abs(total.value) + 4 * m.tiny
-        met = (
-            (total.proven & (error <= tolerance(m, total.value, goal, effort.is_complex)))
-            .all(axis=1)
-            .T
-        )
-        every = met.all()
-        places = index.ravel() if every else index[met]
-        for field, found in ((outcome.value, total.value), (outcome.error, total.error)):
-            found = np.moveaxis(found, 0, -1)
-            field[:, places] = found.reshape(len(found), -1) if every else found[:, met]
-        outcome.proven[:, places] = True
-        outcome.evaluations[places] = np.repeat(np.ceil(evaluations), met.sum(axis=1))
-        done.append(places)
-        return met
-
-    members = Members(m, chart, operands)
-    if size > 1.5 * _POINTS[1] ** len(moving) and all(
-        x.dtype == m.dtype for x in batch.swept.values()
-    ):
-        parts = parts_for(allowed / (2 * shared.lebesgue(16) ** len(moving)))
-        drifts = shared.sensitivity(accumulator, mesh, parts, moving)
-        nodes = np.bincount(mesh.pieces.cell, parts.counts.prod(axis=0), len(index))
-        # Fewer points cost less, and leave more cells to the rule.
-        options = [n for n in _POINTS if n ** len(moving) < size]
-        fitting = [
-            usable & (shared.remainder(drifts, n) <= 0.5 * allowed).all(axis=0) for n in options
+    def _record(self, total: Total, cells: np.ndarray, evaluations: np.ndarray) -> None:
+        """Keeps the members that meet their tolerance, and closes the cells in which most do."""
+        m, outcome, effort = self.m, self.outcome, self.effort
+        value, error, proven = (np.moveaxis(field, 0, -1) for field in total)
+        allowed = tolerance(m, value.reshape(len(value), -1), effort.goal, effort.is_complex)
+        slack = 4 * m.eps * abs(value) + 4 * m.tiny
+        met = (proven & (error + slack <= allowed.reshape(value.shape))).all(axis=0) & cells[
+            :, None
         ]
-        costs = [
-            (nodes * np.where(fits, n ** len(moving), size)).sum()
-            for n, fits in zip(options, fitting, strict=True)
+        chosen = slice(None) if met.all() else met
+        places = self.index[chosen].ravel()
+        for field, found in (
+            (outcome.value, value),
+            (outcome.error, error),
+            (outcome.proven, proven),
+        ):
+            for row, values in zip(field, found, strict=True):
+                row[places] = values[chosen].ravel()
+        counts = np.count_nonzero(met, axis=1)
+        outcome.evaluations[places] = np.repeat(np.ceil(evaluations).astype(np.int32), counts)
+        self.open &= counts < 0.9 * met.shape[1]
+
+    def _interpolate(self, members: Members, may_defer: bool) -> None:
+        moving, size = list(self.batch.swept), self.index.shape[1]
+        spread = interpolation.lebesgue([12] * len(moving))
+        parts = self._parts(self.allowed / (1 + spread), self.open)
+        drifts = interpolation.sensitivity(self.accumulator, self.mesh, parts, moving)
+        allowed = self.allowed / (len(moving) * spread ** (1 - 1 / len(moving)))
+        fits = [
+            [(interpolation.remainder(d, n) <= allowed).all(axis=0) for n in _POINTS]
+            for d in drifts
         ]
-        points, fits = options[np.argmin(costs)], fitting[np.argmin(costs)]
-        if fits.any():
-            own = shared.parts_of(accumulator, mesh, parts.counts * fits[mesh.pieces.cell])
-            found = shared.by_interpolation(accumulator, mesh, members, own, moving, drifts, points)
-            met = record(
-                found._replace(proven=found.proven & fits), nodes * points ** len(moving) / size
+        needed = np.where(np.any(fits, axis=1), _POINTS[np.argmax(fits, axis=1)], size)
+        # Each cell's own need is a choice for all: fewer points leave more cells to the rule.
+        nodes, choices = self._nodes(parts), np.unique(needed[:, self.open], axis=1).T
+        choices = np.vstack([choices, np.where(needed < size, needed, 2).max(axis=1)])
+        served = (needed <= choices[..., None]).all(axis=1) & (needed < size).all(axis=0)
+        costs = np.where(served, 1.3 * choices.prod(axis=1, dtype=float)[:, None], size) @ nodes
+        points, cells = choices[np.argmin(costs)], served[np.argmin(costs)] & self.open
+        if costs.min() < size * nodes.sum() and cells.any():
+            own = parts_of(self.accumulator, self.mesh, parts.counts * cells[self.mesh.pieces.cell])
+            drift_of = dict(zip(moving, drifts, strict=True))
+            found = interpolation.by_interpolation(
+                self.accumulator, self.mesh, members, own, drift_of, points.tolist()
             )
-            usable = usable & (met.mean(axis=1) < 0.9)
-    if usable.any():
-        parts = parts_for(allowed)
-        found = shared.by_rule(accumulator, mesh, members, parts)
-        record(
-            found._replace(proven=found.proven & usable),
-            np.bincount(mesh.pieces.cell, parts.counts.prod(axis=0), len(index)),
-        )
-    return np.concatenate(done)
+            self._record(found, cells, nodes * points.prod() / size)
+        # Narrower cells may interpolate, at less cost than the rule for each member here.
+        rows = np.bincount(self.mesh.pieces.cell, minlength=len(nodes))
+        later = 4 * (_STEPS_IN_A_PROOF * rows + nodes * 16 * 7 ** (len(moving) - 1))
+        analytic = self.open & np.isfinite(drifts[:, 0]).any(axis=(0, 1))
+        if may_defer and (size * nodes - later)[analytic].sum() > 5000 * _STEPS_IN_A_PROOF:
+            self.open &= ~analytic
 
-
-def _weights(batch: Batch, index: np.ndarray) -> np.ndarray:
-    """How finely each parameter is cut, beside the others."""
-    weights = []
-    for values in batch.swept.values():
-        some = values[index[:: max(len(index) // 512, 1)]]
-        spread = np.log(abs(some).max() / abs(some).min()) if some.min() * some.max() > 0 else 2.0
-        weights.append(np.clip(spread, 0.3, 4) if some.min() < some.max() else 1e-3)
-    return np.array(weights, float)
-
-
-def _sizes(count: int, parameters: int) -> Iterator[int]:
-    """Members in a cell, for each attempt."""
-    cells = {1: 48, 2: 128}.get(parameters, 1024)
-    size = max(count // cells, min(96, count // 16))
-    while size >= _SMALLEST_CELL:
-        yield size
-        size //= 4 if parameters == 1 else 6
+    def record(self, may_defer: bool) -> None:
+        if not self.open.any():
+            return
+        members = Members(self.m, self.batch.chart, self.operands)
+        if self.interpolates:
+            self._interpolate(members, may_defer)
+        if self.open.any():
+            parts = self._parts(self.allowed, self.open)
+            found = by_rule(self.accumulator, self.mesh, members, parts)
+            self._record(found, self.open.copy(), self._nodes(parts))
 
 
 def prove_shared(batch: Batch, effort: Effort, outcome: Outcome) -> np.ndarray:
     """Records all the members that can share a proof, and returns the others."""
-    problem, swept = batch.problem, batch.swept
-    left = np.ones(problem.size, bool)
-    if (
-        problem.size < _FEWEST
-        or problem.pair
-        or not swept
-        or any(node.shape for node in swept)
-        or problem.goal.max_evals < 1024
-    ):
-        return left.nonzero()[0]
+    problem, swept, chart = batch.problem, batch.swept, batch.chart
+    scalars = swept and not any(node.shape for node in swept)
+    if problem.size < _FEWEST or problem.pair or not scalars or problem.goal.max_evals < 1024:
+        return np.arange(problem.size)
     finite = np.all([np.isfinite(x) for x in swept.values()], axis=0)
-    for size in _sizes(problem.size, len(swept)):
-        index = (left & finite).nonzero()[0]
-        if len(index) < _FEWEST:
+    index = finite.nonzero()[0]
+    size = len(index) // {1: 32, 2: 64}.get(len(swept), 192)
+    size = max(size, min(160, len(index) // 16))
+    while len(index) >= _FEWEST and size >= _SMALLEST_CELL:
+        size = min(size, len(index) // 8)
+        groups = [group for group in grouping.patterns(batch, index) if 4 * len(group) >= size]
+        if not groups:
             break
-        groups = [group for group in _patterns(batch, index) if 4 * len(group) >= size]
-        if groups:
-            cells = _cells(batch, groups, min(size, len(index) // 4), _weights(batch, index))
-            rows = min(effort.rows, 64 * batch.chart.dimensions**2 + 4 * batch.knots + 2 * size)
-            step = max(2**18 // (math.prod(batch.chart.values.shape) * size), 1)
-            for start in range(0, len(cells), step):
-                left[
-                    _prove_cells(
-                        batch, cells[start : start + step], effort._replace(rows=rows), outcome
-                    )
-                ] = False
-    return left.nonzero()[0]
+        cells = grouping.cells(batch, groups, size, grouping.influences(batch, index))
+        rows = min(effort.rows, 64 * chart.dimensions**2 + 4 * batch.knots + 2 * size)
+        blind = (
+            4 * len(chart.edges) * chart.dimensions**2 + 3 * batch.knots + 32 * bool(chart.switches)
+        )
+        step = max(2**19 // (math.prod(chart.values.shape) * size), 1)
+        for start in range(0, len(cells), step):
+            limits = effort._replace(rows=rows, blind=blind)
+            _SharedProof(batch, cells[start : start + step], limits, outcome).record(size >= 256)
+        index, size = (finite & ~outcome.proven[0]).nonzero()[0], size // 4
+    return (~outcome.proven[0]).nonzero()[0]

@@ -109,6 +109,10 @@ def cut_points(
     deep = xp.maximum(hi * xp.where(at.singular, depth, xp.maximum(hi, depth)), 2**32 * m.tiny)
     shallow = xp.where(hi > 1e-4, hi * xp.where(at.singular, 0.125, m.array(0.5)), deep)
     first, second = xp.where(graded, deep, first), xp.where(graded, shallow, second)
+    # So do those that all but reach it.
+    beside = (lo > 0) & (hi > 1e3 * lo) & ~logarithmic & (rough | (hi < 0.1))
+    first, second = (xp.where(beside, hi * 0.125, cut) for cut in (first, second))
+    graded |= beside
     # A tail moves out faster the further out it is.
     tail, ratio = hi == np.inf, xp.clip(lo**0.35, 3, 1e12)
     first = xp.where(tail, xp.where(lo == 0, 1, lo * ratio), first)

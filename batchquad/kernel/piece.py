@@ -214,4 +214,4 @@ def apply_rule(cells: Cells, pieces: Pieces, members: Members, rules: Sequence[R
     )
     if m.compiled or values.shape[-1] == 1:
         return xp.sum(values * weights[..., None], axis=1) * scale[0]
-    return (weights.T[:, None] @ xp.moveaxis(values, 1, 2))[:, :, 0] * scale[0]
+    return xp.einsum("cnrs,nr->crs", values, weights) * scale[0]
