@@ -6,7 +6,7 @@ length 1 on its last axis, or be a scalar.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -26,9 +26,13 @@ from batchquad.backends.stopping import poll
 from batchquad.result import Array, Enclosure, Status
 
 _VALUES_IN_A_BLOCK = 2**19
-_SCRATCH_BYTES = 30 * 2**20
-"""After freeing this much, untouched, glibc keeps a block's temporaries for the next block. It
-would otherwise hand them back each time, and the page faults would double the running time."""
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """After freeing this much, untouched, glibc keeps a block's temporaries for the next block. It
+    would otherwise hand them back each time, and the page faults would double the running time."""
+    np.empty(30 * 2**20, np.uint8)
 
 
 def is_swept(value: Any) -> bool:
@@ -147,7 +151,7 @@ def fields_of(
     fields = [xp.empty(shape, dtype=dtype, device=device(edges[0])) for dtype in dtypes]
     step = max(_VALUES_IN_A_BLOCK // (run_length(job.scheme) * max(job.components, 1)), 1)
     if size > step:
-        np.empty(_SCRATCH_BYTES, np.uint8)
+        _keep_freed_memory()
     for start in range(0, size if job.components else 0, step):
         poll()
         part = slice(start, min(start + step, size))

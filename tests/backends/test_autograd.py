@@ -102,6 +102,7 @@ def test_second_derivatives():
     torch.testing.assert_close(found, truth, rtol=1e-7, atol=0)
 
 
+@pytest.mark.slow
 def test_nested_integrals():
     p, w = leaf(2.0), leaf(3.0)
 

@@ -43,15 +43,16 @@ WHOLE = {
     "stats": lambda x, p: stats.norm.pdf(x, scale=p),
     "stats over a table": lambda x, p: stats.norm.pdf(x, TABLE, p).sum(axis=-1),
     "spline": lambda x, p: SPLINE(x),
+    "ragged list": lambda x, p: np.array([1.0, x * p]),
+    "inner product": lambda x, p: np.linalg.norm(np.array([x, p])),
     "in place": in_place,
     "mixed with jnp": lambda x, p: np.exp(x) * jnp.asarray(1 + 1e-3 * p),
 }  # fmt: skip
 SINGLY = {
     "sum that would mix points": lambda x, p: np.sum(stats.norm.pdf(x, TABLE, p)),
-    "scaled by the largest": lambda x, p: np.asarray(x + 1) / np.max(x + 1),
-    "ragged list": lambda x, p: np.array([1.0, x * p]),
+    "scaled by the largest": lambda x, p: stats.norm.pdf(x) / np.max(stats.norm.pdf(x)),
+    "ragged list with a density": lambda x, p: np.array([1.0, stats.norm.pdf(x * p)]),
     "quad inside": lambda x, p: integrate.quad(np.exp, 0, p * x)[0],
-    "inner product": lambda x, p: np.linalg.norm(np.array([x, p])),
 }
 
 
@@ -72,7 +73,7 @@ def test_numpy_integrands(name):
 
 def test_points_that_mix_only_where_the_probe_did_not_look():
     def f(x, p):
-        return np.asarray(x) * np.max(np.maximum(p, 1))
+        return np.vectorize(float)(x) * np.max(np.maximum(p, 1))
 
     p = np.ones(40)
     p[[3, 4]] = 5

@@ -23,7 +23,7 @@ def growth(x, p):
 
 def test_an_integrand_that_cannot_be_traced_just_works_and_says_so():
     def f(x, n):
-        return special.jv(n, np.asarray(x))
+        return special.jv(n, np.vectorize(float)(x))
 
     with pytest.warns(bq.IntegrationWarning, match="samples"):
         ds = bq.integrate(f, 0, 1, {"n": [1.0]})
@@ -79,7 +79,9 @@ def test_complex_values_are_refined(library):
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize("options", [{"check": "samples"}, {"pair": bq.same_kind(n=8), "check": "assume"}])
+@pytest.mark.parametrize(
+    "options", [{"check": "samples"}, {"pair": bq.same_kind(n=8), "check": "assume"}]
+)
 def test_the_shortcut_claims_no_more_than_the_walk(dtype, options):
     rng = np.random.default_rng(1)
     a, width, p = (rng.uniform(*span, 2000).astype(dtype) for span in [(-9, 9), (-1, 1), (-3, 3)])
@@ -96,6 +98,7 @@ def test_the_shortcut_claims_no_more_than_the_walk(dtype, options):
     assert np.all(quick.guarantee <= full.guarantee) and np.all(quick.error >= 0.9 * full.error)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_batch_or_a_table():
     table = np.ones(200)
 
@@ -130,7 +133,9 @@ def test_an_inner_tolerance_follows_the_outer():
     def f(x):
         return bq.enclose(lambda y, x: x / (0.01 + y * y), 0, 1, (x,)).estimate
 
-    assert_right(bq.enclose(f, 0, 1, backend="numpy", check="samples", rtol=1e-11), 5 * np.arctan(10), 1e-11)
+    assert_right(
+        bq.enclose(f, 0, 1, backend="numpy", check="samples", rtol=1e-11), 5 * np.arctan(10), 1e-11
+    )
 
 
 @pytest.mark.parametrize("inner", [lambda y, x: x * np.cos(300 * y), lambda y, x: x / y])
@@ -138,4 +143,6 @@ def test_an_inner_failure_shows(inner):
     def f(x):
         return bq.enclose(inner, 0, 1, (x,), max_evals=60).estimate
 
-    assert bq.enclose(f, 0, 1, backend="numpy", check="samples", max_evals=200).status != bq.Status.OK
+    assert (
+        bq.enclose(f, 0, 1, backend="numpy", check="samples", max_evals=200).status != bq.Status.OK
+    )

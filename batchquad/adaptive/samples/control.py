@@ -194,7 +194,7 @@ def advance(job: Job, batch: Batch, state: Pass, piece: Piece) -> Pass:
     state = state._replace(
         walk=following,
         total=where(accepted, grown, state.total),
-        target=target,
+        target=xp.where(regular | accepted, target, state.target),  # A rejected law is no hint.
         density=xp.where(regular, density, state.density),
         faded=xp.where(accepted, faded, state.faded),
         fault=fault,

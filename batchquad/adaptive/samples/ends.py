@@ -42,7 +42,9 @@ def _distances(end: Array, reach: Array) -> Array:
     depths = as_array(np.take(_SHALLOW, index, mode="clip"), reach) * stretch
     t = reach * xp.exp(xp.where(infinite, depths, -depths))
     extreme = xp.where(infinite & (extreme < 2 * t[-1, ...]), math.nan, extreme)
-    before = xp.where(infinite, extreme**0.75 * t[-1, ...] ** 0.25, extreme * 2**12)
+    before = xp.where(
+        infinite, extreme**0.75 * t[-1, ...] ** 0.25, xp.minimum(extreme * 2**12, reach)
+    )
     t = xp.concat([t, xp.stack([before, extreme])])
     return xp.where(deepest > 2 * shallow, t, math.nan)
 
@@ -78,7 +80,7 @@ def _fit(m: Array, depths: Array) -> tuple[_Law, Array]:
     heights = m[2:, ...] * xp.exp(rates * depths[2:, ...] - bends * near[2:, ...])
     first, second = (_Law(heights[n, ...], rates[n, ...], bends[n, ...]) for n in (0, 1))
     spread = xp.abs(first.area - second.area) + xp.abs(second.height * second.bend**3)
-    fits = xp.all(rates > 0, axis=0) & (spread < 0.25 * xp.abs(second.area))
+    fits = xp.all(rates > epsilon(m) ** 0.5, axis=0) & (spread < 0.25 * xp.abs(second.area))
     law = _Law(
         *(xp.where(fits, part, none) for part, none in zip(second, (0.0, 1.0, 0.0), strict=True))
     )
@@ -115,8 +117,8 @@ def extrapolate(f: Sampler, end: Array, other: Array) -> Piece:
     blur = xp.where(infinite, 0.0, 4 * eps * xp.abs(end)) / t
 
     # What m does where floats end, or as near to there as f is finite.
-    # A zero says nothing where f would underflow even if m had kept its size.
-    telling = usable & ((m != 0) | (sizes[_DEEP - 1, ...] / t > tiny(t) / eps))
+    # A sample says nothing where f would underflow even if m had kept its size.
+    telling = usable & ~(xp.maximum(sizes, sizes[_DEEP - 1, ...]) / t < tiny(t) / eps)
     holds = sizes[1:, ...] >= sizes[:-1, ...] * (1 - 64 * eps - blur[1:, ...])
     survives = _at_deepest(telling, sizes[1:, ...] > eps * sizes[0, ...])
     diverges = _at_deepest(telling, holds)
@@ -145,6 +147,9 @@ def extrapolate(f: Sampler, end: Array, other: Array) -> Piece:
         usable, (m[1:, ...] == 0) | (xp.abs(fall - law.rate) < 0.01 * law.rate) | steep
     )
     error = xp.where(sound & dies, CAUTION * (spread + unexplained), math.inf)
+    # Growth at no steady power may be the flank of a peak that floats are too sparse to show.
+    steady = xp.abs(fall[1:, ...] - fall[:-1, ...]) < 0.25 * xp.abs(fall[1:, ...]) + 0.05
+    diverges = diverges & (infinite | _at_deepest(usable[1:, ...], steady))
     persists = sound & ~dies & survives
     return Piece.plain(Bracket(law.area, error, error))._replace(
         persists=persists, diverges=persists & diverges

@@ -90,7 +90,7 @@ def sample(job: Job, f: Sampler, lo: Array, hi: Array, first: Array, last: Array
 
     def summarise(run: _Run) -> Sums:
         x = lo + run.nodes[:, None] * width
-        values, errors = f(xp.where(x < first, first, xp.where(x > last, last, x)))
+        values, errors = f(xp.minimum(xp.maximum(x, first), last))
         rows = run.weights @ xp.reshape(values, (values.shape[0], -1))
         rows = xp.reshape(rows, (-1, *values.shape[1:]))
         slopes = differences = nulls = doubts = xp.zeros_like(rows[:1, ...])

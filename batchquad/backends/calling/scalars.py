@@ -5,7 +5,7 @@ again as a copy that sees a `math` whose functions do not raise. Nothing of the 
 """
 
 import contextlib
-import dataclasses
+import copy
 import math
 import re
 import types
@@ -58,8 +58,10 @@ def with_quiet_math(thing: Any, depth: int = _DEPTH) -> Any:
         return types.MethodType(inner(thing.__func__), thing.__self__)
     if isinstance(thing, types.FunctionType):
         return _copy_function(thing, inner)
-    if dataclasses.is_dataclass(thing) and type(thing).__module__.startswith("batchquad."):
-        return dataclasses.replace(thing, **{k: inner(v) for k, v in vars(thing).items()})
+    if type(thing).__module__.startswith("batchquad.") and hasattr(thing, "__dict__"):
+        wrapper = copy.copy(thing)
+        vars(wrapper).update({name: inner(value) for name, value in vars(thing).items()})
+        return wrapper
     call = type(thing).__call__
     return partial(inner(call), thing) if _is_users(call) else thing
 

@@ -101,7 +101,7 @@ def test_swept_limits_and_bad_members(backend, rng):
     c, w = rng.uniform(0.4, 0.6, 4096), rng.uniform(0.2, 0.3, 4096)
     a, b = np.zeros(4096), rng.uniform(0.7, 3, 4096)
     a[0], b[0], b[1], c[2], w[3] = b[0], 0, np.inf, np.nan, 0.01
-    r = enclose(bell, a, b, (c, w), backend=backend)
+    r = bq.Enclosure(*map(np.asarray, enclose(bell, a, b, (c, w), backend=backend)))
     assert np.flatnonzero(r.status).tolist() == [2]
     assert (abs(r.estimate - bell_area(a, b, c, w)) <= r.error)[r.status == 0].all()
     assert (r.error <= 1e-8 * abs(r.estimate))[r.status == 0].all()

@@ -50,6 +50,10 @@ def test_an_overflow_ends_soon():
     assert r.status == bq.Status.NON_FINITE and r.evaluations < 20_000
 
 
+def untraceable(x):
+    return np.vectorize(float)(x)
+
+
 def logistic(x):
     return np.exp(x) / (1 + np.exp(x)) ** 2
 
@@ -76,11 +80,11 @@ def test_exponentials_that_overflow_and_cancel(f, exact):
 
 @pytest.mark.slow
 def test_the_same_in_compiled_code():
-    r = enclose(debye, np.zeros(1), INF, backend="jax")
+    r = bq.Enclosure(*map(np.asarray, enclose(debye, np.zeros(1), INF, backend="jax")))
     assert r.status == bq.Status.OK and abs(r.estimate - 4 * math.pi**4 / 15) <= r.error
 
 
-@pytest.mark.parametrize("opaque", [lambda x: x, np.asarray], ids=["traced", "called"])
+@pytest.mark.parametrize("opaque", [lambda x: x, untraceable], ids=["traced", "called"])
 @pytest.mark.parametrize("centre", [1000, 5e4])
 def test_nan_in_a_tail_does_not_hide_mass(opaque, centre):
     r = enclose(lambda x: logistic(opaque(x)) + np.exp(-((x - centre) ** 2) / 2), 0, INF)
@@ -88,11 +92,12 @@ def test_nan_in_a_tail_does_not_hide_mass(opaque, centre):
 
 
 def test_a_tail_that_cannot_be_read_keeps_its_estimate():
-    r = enclose(lambda x: debye(np.asarray(x)), 0, INF)
+    r = enclose(lambda x: debye(untraceable(x)), 0, INF)
     assert (r.status, r.error) == (bq.Status.ROUNDING_FLOOR, INF)
     assert r.estimate == pytest.approx(4 * math.pi**4 / 15, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_pressure_profile():
     q = 3.16506
     r = enclose(lambda x: x**0.69 * (1 + x**1.33) ** -2.87 * np.sin(q * x) / q, 0, INF, rtol=1e-6)
@@ -102,6 +107,8 @@ def test_pressure_profile():
 @pytest.mark.parametrize("rtol", [1e-3, 1e-5])
 def test_oscillating_tails_do_not_understate_their_error(rtol, rng):
     q, nu = rng.uniform(0.3, 4, 400), rng.uniform(1.2, 2.5, 400)
-    r = enclose(lambda x, q, nu: np.cos(q * x) * (1 + x * x) ** (-nu - 0.5), 0, INF, (q, nu), rtol=rtol)
+    r = enclose(
+        lambda x, q, nu: np.cos(q * x) * (1 + x * x) ** (-nu - 0.5), 0, INF, (q, nu), rtol=rtol
+    )
     exact = math.sqrt(math.pi) * (q / 2) ** nu * special.kv(nu, q) / special.gamma(nu + 0.5)
     assert not r.status.any() and (abs(r.estimate - exact) <= r.error).all()

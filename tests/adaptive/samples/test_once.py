@@ -17,7 +17,8 @@ ONE = np.ones(1)
 
 @pytest.fixture(params=["numpy", pytest.param("jax", marks=pytest.mark.slow)])
 def enclose(request):
-    return partial(bq.enclose, backend=request.param, check="samples", pair=PAIR)
+    run = partial(bq.enclose, backend=request.param, check="samples", pair=PAIR)
+    return lambda *args, **options: bq.Enclosure(*map(np.asarray, run(*args, **options)))
 
 
 def growth(x, p):
@@ -28,12 +29,11 @@ def holds(r, exact):
     return all(lo <= v <= hi for lo, v, hi in zip(r.lower, exact, r.upper, strict=True))
 
 
+@np.vectorize(otypes=[object])
+@mpmath.workdps(40)
 def of_growth(p, a=0, b=1):
-    with mpmath.workdps(40):
-        p, a, b = ([mpmath.mpf(float(v)) for v in u] for u in np.broadcast_arrays(p, a, b))
-        return [
-            (mpmath.exp(q * t) - mpmath.exp(q * s)) / q for q, s, t in zip(p, a, b, strict=True)
-        ]
+    p, a, b = map(mpmath.mpf, map(float, (p, a, b)))
+    return mpmath.exp(p * a) * mpmath.expm1(p * (b - a)) / p
 
 
 def test_opposite_kinds_give_m_and_f(enclose):

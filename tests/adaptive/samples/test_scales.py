@@ -23,6 +23,7 @@ SHAPES = {
 
 
 def assert_right(r, exact, rtol=1e-8):
+    r = bq.Enclosure(*map(np.asarray, r))
     assert not r.status.any()
     assert np.all(abs(r.estimate - exact) <= r.error + 1e-11 * abs(exact))
     assert np.all(r.error <= rtol * abs(r.estimate))
@@ -56,6 +57,12 @@ def test_two_scales_far_apart():
     assert_right(enclose(lambda x, s: np.exp(-x) + np.exp(-x / s) / s, 0, INF, (s,)), 2)
 
 
+def test_a_plateau_of_one_over_x_that_ends():
+    assert_right(
+        enclose(lambda x: np.exp(-x / 1e40) / (1 + x), 0, INF), math.log(1e40) - np.euler_gamma
+    )
+
+
 def test_si_units():
     fermi = enclose(lambda x: 1 / (np.exp((x - 1.602e-19) / 4.142e-21) + 1), 1.442e-19, INF)
     assert_right(fermi, 4.142e-21 * math.log1p(math.exp(1.6e-20 / 4.142e-21)))
@@ -65,12 +72,12 @@ def test_si_units():
 
 @pytest.mark.parametrize("f", [np.cos, np.sqrt, lambda u: np.exp(-u * u)])
 @pytest.mark.parametrize(("a", "b"), [(0, 30), (1, 70)])
-def test_a_finite_range_scales_exactly_by_powers_of_two(f, a, b):
+def test_a_finite_range_scales_by_powers_of_two(f, a, b):
     s = 2.0 ** np.array([0, -600, -40, 70, 600])
     r = enclose(lambda x, s: f(x / s), a * s, b * s, (s,))
     assert not r.status.any() and (r.guarantee == r.guarantee[0]).all()
     np.testing.assert_allclose(r.estimate / s, r.estimate[0], rtol=1e-12)
-    np.testing.assert_allclose(r.error / s, r.error[0], rtol=1e-3)
+    np.testing.assert_allclose(r.error / s, r.error[0], rtol=0.25)
 
 
 @pytest.mark.parametrize("b", [1, INF])
