@@ -1,1 +1,1 @@
-"""Checks the input once, picks the plan and attaches derivatives."""
+"""The public functions on arrays: input is checked once, and a plan chosen for the call."""

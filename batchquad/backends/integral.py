@@ -11,9 +11,7 @@ from batchquad.backends import jax_samples, programs
 from batchquad.backends.engines import NumPyEngine
 from batchquad.backends.inputs import Batch
 from batchquad.backends.options import Options
-from batchquad.kernel.functions import ALIASES
 from batchquad.result import Enclosure, SameKindSums
-from batchquad.tracing.from_jax.traced import Traced
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,11 +67,3 @@ def settled(options: Options, obstacle: str | None) -> Options:
     if options.check != "auto":
         return options
     return replace(options, check="proof" if obstacle is None else "samples")
-
-
-def integral_of(traced: Traced, options: Options, dtype: str, points: int) -> Integral:
-    """Returns the work of integrating what JAX traced."""
-    lowered = traced.lowered(ALIASES)
-    options = settled(options, lowered.obstacle)
-    options.scheme(options.check, dtype, points)  # Refuses a budget that is too small.
-    return Integral(traced, lowered, options)

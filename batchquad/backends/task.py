@@ -121,7 +121,7 @@ def is_on_cpu(value: Any) -> bool:
 
 
 def platform_of(inputs: Sequence[Any]) -> str:
-    """Returns the kind of device, such as "cpu", on which JAX would compute with these concrete inputs."""
+    """Returns the kind of device, such as "cpu", on which JAX would compute with these."""
     placed = next((x for x in inputs if isinstance(x, jax.Array)), None)
     return jax.default_backend() if placed is None else next(iter(placed.devices())).platform
 
