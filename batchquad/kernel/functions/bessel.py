@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from flint import arb, fmpq
 
 from batchquad.kernel import interval as iv
 from batchquad.kernel.bound import Bound
@@ -154,6 +155,7 @@ def _low_order(name: str, rising: tuple[float, float], **fields: Any) -> Functio
         name,
         sb.names(name),
         value=value,
+        exact=lambda u: u.bessel_j(n) if first_kind else u.bessel_y(n),
         accuracy=sb.accuracy(8, 8),
         allowance=lambda m, u: (0.0, _wave_error(m, n, u, 1.5 if first_kind else 0.5, 32, 8)),
         range=enclose,
@@ -303,6 +305,7 @@ RECORDS = [
         limits=(-1, 1),
         derivative=lambda w, u: [-apply("j1", u)],
         forms=lambda u: [_far(0, u)],
+        series=sb.power_series(0, lambda k: fmpq(-1, 4 * k * k), fmpq(1)),
     ),
     _low_order(
         "j1",
@@ -311,6 +314,7 @@ RECORDS = [
         slope_at_zero=0.5,
         derivative=lambda w, u: [(apply("j0", u) - apply("bessel_j", 2, u)) / 2],
         forms=lambda u: [_far(1, u)],
+        series=sb.power_series(1, lambda k: fmpq(-1, 4 * k * (k + 1)), fmpq(1, 2)),
     ),
     _low_order(
         "y0",
@@ -339,6 +343,8 @@ RECORDS = [
         singular=[0],
         derivative=lambda w, v, u: [sb.UNKNOWN, v / u * w - apply("bessel_j", v + 1, u)],
         forms=lambda v, u: [near_zero(v, u), _far(v, u)],
+        exact=lambda v, u: u.bessel_j(v),
+        samples=sb.SAMPLES,
     ),
     Function("spherical_jn", sb.names("spherical_jn"), _spherical_jn),
     Function(
@@ -352,5 +358,7 @@ RECORDS = [
         outside=lambda m, n, u: sb.unless(m, (n.lo >= 0) & (n.hi <= MAX_ORDER)),
         derivative=_spherical_derivative,
         forms=_spherical_forms,
+        exact=lambda n, u: u.bessel_j(n + 0.5) * (arb.pi() / (2 * u)).sqrt(),
+        samples=sb.WHOLE_SAMPLES,
     ),
 ]

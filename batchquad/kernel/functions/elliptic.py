@@ -7,6 +7,8 @@ logarithm of that base by no more than the logarithm of a mean of 1 and z / p.
 import math
 from typing import Any
 
+from flint import acb
+
 from batchquad.kernel.bound import Bound, of_average
 from batchquad.kernel.engine import Engine
 from batchquad.kernel.functions import special_bounds as sb
@@ -61,6 +63,7 @@ RECORDS = [
         poles=[0],
         derivative=lambda w, p: [(w - apply("ellipem1", p) / p) / (2 * (1 - p))],
         forms=_first_forms,
+        exact=lambda p: acb(1 - p).elliptic_k().real,
     ),
     Function(
         "ellipem1",
@@ -76,5 +79,6 @@ RECORDS = [
         **_SHARED,
         derivative=lambda w, p: [(apply("ellipkm1", p) - w) / (2 * (1 - p))],
         forms=lambda p: [apply("sqrt", p) * factor(_second_factor, p)],
+        exact=lambda p: acb(1 - p).elliptic_e().real,
     ),
 ]

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from flint import fmpq
 
 from batchquad.kernel import interval as iv
 from batchquad.kernel.bound import Bound
@@ -137,6 +138,7 @@ RECORDS = [
             apply("log", apply("abs", u)) + factor(_near_zero, u),
             apply("exp", u) / u * factor(_expi_far, u),
         ],
+        exact=lambda u: u.ei(),
     ),
     Function("exp1", sb.names("exp1"), _exp1),
     Function("expn", sb.names("expn")[::2], _expn_node),
@@ -145,7 +147,11 @@ RECORDS = [
         "exponential_integral",
         value=_expn,
         accuracy=sb.accuracy(128, 32),
-        allowance=lambda m, n, u: (0.0, sb.early_underflow(m)),
+        # SciPy rounds u / n at large orders. Beyond 750 all has underflowed.
+        allowance=lambda m, n, u: (
+            sb.epsilons(m, 3 * m.xp.clip(u.hi, 0, 750), 0.0),
+            sb.early_underflow(m),
+        ),
         range=lambda m, n, u: sb.early_overflow(
             m, Interval(_expn(m, m.xp.floor(n.hi), u.hi), _expn(m, m.xp.ceil(n.lo), u.lo))
         ),
@@ -160,6 +166,8 @@ RECORDS = [
             (1 - apply("log", u)) * factor(_expn_near, n, u),
             apply("exp", -u) / u * factor(_expn_far, n, u),
         ],
+        exact=lambda n, u: u.expint(n),
+        samples=sb.WHOLE_SAMPLES,
     ),
     Function("sici", sb.names("sici"), _sici_nodes),
     Function(
@@ -173,6 +181,7 @@ RECORDS = [
         derivative=lambda w, u: [apply("sinc", u)],
         slope_at_zero=1,
         forms=lambda u: [PI / 2 + factor(_wave_factor, u) / u],
+        series=sb.power_series(1, lambda k: fmpq(1 - 2 * k, 2 * k * (2 * k + 1) ** 2), fmpq(1)),
     ),
     Function(
         "ci",

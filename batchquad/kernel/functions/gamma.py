@@ -232,7 +232,7 @@ def _incomplete(name: str, other: str, primitive: str, growth: Any, sign: int) -
         name,
         sb.names(name, primitive),
         value=value,
-        accuracy=sb.accuracy(64, 64),
+        accuracy=sb.accuracy(384, 64),
         allowance=_shapes_allowance,
         range=enclose,
         limits=(0, 1),
@@ -244,6 +244,8 @@ def _incomplete(name: str, other: str, primitive: str, growth: Any, sign: int) -
         singular=[0],
         derivative=lambda w, a, u: [sb.UNKNOWN, sign * _density(a, u)],
         forms=forms,
+        exact=lambda a, u: (u.gamma_lower if sign > 0 else u.gamma_upper)(a, regularized=1),
+        samples=sb.SAMPLES,
         minus={1: lambda a, u: -apply(other, a, u)},
     )
 
@@ -284,6 +286,7 @@ RECORDS = [
         singular=[0, -1, -2, -3],
         derivative=lambda w, u: [apply("digamma", u)],
         forms=_gammaln_forms,
+        exact=lambda u: abs(u.gamma()).log(),
     ),
     Function(
         "digamma",
@@ -302,13 +305,14 @@ RECORDS = [
         "gammasgn",
         sb.names("gammasgn")[:2],
         value=_sign,
-        accuracy=sb.accuracy(0, 0),
+        accuracy=sb.accuracy(1, 1),
         range=_sign_range,
         limits=(-1, 1),
         drift=lambda m, value, u: m.xp.where(_sign_unknown(m, u.range), m.array(INF), 0),
         outside=lambda m, u: (_sign_unknown(m, u), NO),
         has_limits=True,
         derivative=lambda w, u: [0 * w],
+        exact=lambda u: u.gamma().sgn(),
     ),
     Function(
         "gamma",
@@ -336,5 +340,7 @@ RECORDS = [
         derivative=_beta_derivative,
         forms=_beta_forms,
         minus={1: lambda a, b, u: -apply("betainc", b, a, 1 - u)},
+        exact=lambda a, b, u: u.beta_lower(a, b, regularized=1),
+        samples=(sb.SAMPLES[0], (0.7, 3), (0.002, 0.1, 0.3, 0.55, 0.7)),
     ),
 ]

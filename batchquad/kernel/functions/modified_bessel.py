@@ -131,8 +131,8 @@ def _i_drift(m: Engine, value: Interval, v: Bound, u: Bound) -> Array:
 
 
 def _i_range(value: Callable[..., Array], m: Engine, v: Interval, u: Interval) -> Interval:
-    """In u it has one peak, from v^2 to 2 v^2 + v, and beyond v^2 it rises no faster than
-    u^min(v, 1/2). In v its logarithm is concave, and falls from v = 0 on.
+    """For v >= 0 it has one peak in u, from v^2 to 2 v^2 + v, and beyond v^2 it rises no faster
+    than u^min(v, 1/2). In v its logarithm is concave, and falls from v = 0 on.
     """
     xp, v = m.xp, _order(m, v)
     least = xp.maximum(v.lo, 0)
@@ -149,7 +149,11 @@ def _i_range(value: Callable[..., Array], m: Engine, v: Interval, u: Interval) -
         m, xp.minimum(v.hi, 0) - xp.minimum(v.lo, 0), lambda: xp.log1p(u.hi) + 2 / (v.lo + 1)
     )
     lo = xp.where(v.lo < 0, xp.minimum(lo, value(m, v.lo, u.hi)), lo)
-    return sb.early_overflow(m, Interval(lo, hi * xp.exp(rise * m.spare)))
+    # From order -1/2 to 0 it falls with u. Below, it is ive(-v, u) plus a term that falls
+    # (DLMF 10.27.2); and that has a slope below 1 / sqrt(2 u), which is negative from u = 3 on.
+    start, end = iv.clip(m, u, 0, 3)
+    bump = xp.where((v.lo < -0.5) & (end > start), 1.6 * (end - start) / (end**0.5 + start**0.5), 0)
+    return sb.early_overflow(m, Interval(lo - bump, (hi + bump) * xp.exp(rise * m.spare)))
 
 
 def _i_far(m: Engine, v: Interval, u: Interval) -> Interval:
@@ -214,6 +218,8 @@ RECORDS = [
         **_K,
         derivative=lambda w, u: [w - apply("k1e", u)],
         forms=lambda u: _k_forms(ZERO, u),
+        exact=lambda u: u.bessel_k(0, scaled=True),
+        samples=sb.SAMPLES[1:],
     ),
     Function(
         "k1e",
@@ -225,6 +231,8 @@ RECORDS = [
         **_K,
         derivative=lambda w, u: [w - apply("k0e", u) - w / u],
         forms=lambda u: [factor(_k_near, ONE, u) / u, _k_forms(ONE, u)[1]],
+        exact=lambda u: u.bessel_k(1, scaled=True),
+        samples=sb.SAMPLES[1:],
     ),
     Function(
         "scaled_k",
@@ -237,6 +245,8 @@ RECORDS = [
         outside=lambda m, v, u: sb.unless(m, iv.magnitude(m, v) <= bessel.MAX_ORDER),
         derivative=lambda w, v, u: [sb.UNKNOWN, w + v / u * w - apply("scaled_k", v + 1, u)],
         forms=_k_forms,
+        exact=lambda v, u: u.bessel_k(v, scaled=True),
+        samples=sb.SAMPLES,
     ),
     Function(
         "scaled_i0",
@@ -248,6 +258,7 @@ RECORDS = [
         domain=(0, INF),
         derivative=lambda w, u: [apply("scaled_i1", u) - w],
         forms=lambda u: _i_forms(ZERO, u)[1:],
+        exact=lambda u: u.bessel_i(0, scaled=True),
     ),
     Function(
         "scaled_i1",
@@ -263,6 +274,7 @@ RECORDS = [
         domain=(0, INF),
         derivative=lambda w, u: [(apply("scaled_i0", u) + apply("scaled_i", 2, u)) / 2 - w],
         forms=lambda u: _i_forms(ONE, u),
+        exact=lambda u: u.bessel_i(1, scaled=True),
     ),
     Function(
         "scaled_i",
@@ -278,5 +290,7 @@ RECORDS = [
         singular=[0],
         derivative=lambda w, v, u: [sb.UNKNOWN, apply("scaled_i", v + 1, u) + v / u * w - w],
         forms=_i_forms,
+        exact=lambda v, u: u.bessel_i(v, scaled=True),
+        samples=sb.SAMPLES,
     ),
 ]

@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+from flint import arb, fmpq
+
 from batchquad.kernel import interval as iv
 from batchquad.kernel.bound import Bound, ratio_to_logarithm, schwarz
 from batchquad.kernel.engine import Engine
@@ -114,6 +116,8 @@ RECORDS = [
         has_limits=True,
         derivative=lambda w, u: [2 * u * w - 2 / _ROOT_PI],
         forms=lambda u: [factor(_erfcx_far, u) / u, apply("exp", u**2) * factor(_erfcx_below, u)],
+        exact=lambda u: u.erfc() * (u * u).exp(),
+        samples=[(*sb.SAMPLES[1], -0.3, -2.6, 26.6, 400)],
     ),
     Function(
         "dawsn",
@@ -127,6 +131,8 @@ RECORDS = [
         derivative=lambda w, u: [1 - 2 * u * w],
         slope_at_zero=1,
         forms=lambda u: [factor(_dawsn_far, u) / u],
+        exact=lambda u: u.erfi() * (-u * u).exp() * arb.pi().sqrt() / 2,
+        series=sb.power_series(1, lambda k: fmpq(-2, 2 * k + 1), fmpq(1)),
     ),
     Function("ndtr", sb.names("ndtr"), _ndtr),
     Function("log_ndtr", sb.names("log_ndtr"), _log_ndtr),
@@ -144,6 +150,7 @@ RECORDS = [
         derivative=lambda w, p: [_ROOT_2 * _ROOT_PI * apply("exp", 0.5 * w**2)],
         forms=lambda p: [_tail(p), -_tail(1 - p)],
         inverse=lambda level, p: [constant(0.5) if level is ZERO else _ndtr(level)],
+        exact=lambda p: -(2 * p).erfcinv() * arb(2).sqrt(),
     ),
     Function(
         "erfinv",

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from flint import fmpq
 
 from batchquad import special
 from batchquad.kernel import interval as iv
@@ -19,6 +20,10 @@ from batchquad.tracing.graph import Node, apply, constant, select
 
 UNKNOWN = constant(np.nan)
 """Stands for a derivative by an order, which has no closed form."""
+
+SAMPLES = ((0.3, 2, 5.5), (0.002, 0.05, 0.4, 0.9, 1.7, 2.6, 6.1, 13.3))
+WHOLE_SAMPLES = ((0, 2, 5), SAMPLES[1])
+"""Orders and arguments at which a machine is checked."""
 
 _ROUNDED = 2.0**-29  # float64's epsilon in float32's.
 
@@ -63,6 +68,20 @@ def early_overflow(m: Engine, found: Interval) -> Interval:
 def unless(m: Engine, supported: Array) -> tuple[Array, Array]:
     """For `outside`: nothing is claimed of a function at orders where it was not measured."""
     return ~supported, NO
+
+
+def power_series(first: int, ratio: Callable[[int], fmpq], lead: fmpq) -> Callable[[Any], Any]:
+    """The `series` lead u^first (1 + ratio(1) u^2 (1 + ratio(2) u^2 (...))), about u = 0."""
+
+    def series(u: Any) -> Any:
+        if u[0]:
+            raise ValueError("the series is rational only about 0")
+        total = u**0
+        for k in range(u.prec // 2 + 1, 0, -1):
+            total = 1 + ratio(k) * u**2 * total
+        return lead * u**first * total
+
+    return series
 
 
 def is_whole(m: Engine, v: Interval) -> Array:

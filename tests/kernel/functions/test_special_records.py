@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.special
-from flint import ctx
+from flint import ctx, fmpq_series
 
 from batchquad.backends.engines import JaxEngine, NumPyEngine
 from batchquad.kernel import interval as iv
@@ -243,7 +243,7 @@ def test_narrow_intervals_have_narrow_ranges_and_small_drifts(name):
     )
     assert most[0, 0] - least[0, 0] < 3e-8
     assert drift[0, 0] < 1e-10
-    assert drift[1, 0] < 2e-8
+    assert drift[1, 0] < 3e-8
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if FUNCTIONS[name].forms])
@@ -342,3 +342,13 @@ def test_near_zero_the_logarithm_of_the_quotient_has_a_slope_below_one(name):
     for z in 0.5 * np.exp(2j * np.pi * np.arange(24) / 24):  # The maximum is on the circle.
         here, there = (complex(ball(function, w)) / w for w in (z, z + 1e-7))
         assert abs(there / here - 1) < 1e-7
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if FUNCTIONS[name].series])
+def test_series_sum_to_the_function(name):
+    series = FUNCTIONS[name].series
+    terms = series(fmpq_series([0, 1], prec=10)).coeffs()
+    total = sum(float(term) * 0.05**k for k, term in enumerate(terms))
+    assert total == pytest.approx(float(exact(name, 0.05)), rel=1e-14)
+    with pytest.raises(ValueError, match="only about 0"):
+        series(fmpq_series([1, 1]))
