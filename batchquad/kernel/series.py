@@ -168,7 +168,9 @@ class _Product:
         """With the factors of the parameters together, so that they are computed once."""
         fixed, varying = (
             [
-                reduce(mul, [u**n for u, n in side.items() if n and u.varies == v], ONE)
+                reduce(
+                    mul, [u**n if n > 1 else u for u, n in side.items() if n and u.varies == v], ONE
+                )
                 for side in self.sides
             ]
             for v in (False, True)

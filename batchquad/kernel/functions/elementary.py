@@ -26,7 +26,7 @@ def _library(name: str) -> Callable[..., Array]:
 def from_scipy(name: str) -> Callable[..., Array]:
     """The `value` that SciPy and JAX both have under this name. They are imported on first use."""
     modules = {"numpy": "scipy.special", "jax": "jax.scipy.special"}
-    return lambda m, *u: getattr(import_module(modules[m.name]), name)(*u)
+    return lambda m, *u: m.elementwise(getattr(import_module(modules[m.name]), name), *u)
 
 
 def record(name: str, numpy: Accuracy, jax: Accuracy, **fields: Any) -> Function:

@@ -14,6 +14,11 @@ from batchquad.tracing.graph import PI, Node, apply
 _SLOPE = 2 / math.sqrt(math.pi)
 
 
+def _erf(m: Engine, u: Array) -> Array:
+    value = from_scipy("erf")(m, u)
+    return m.xp.clip(value, -1, 1) if m.compiled else value  # XLA's passes 1 in float32.
+
+
 def _drift(m: Engine, value: Interval, u: Bound) -> Array:
     # T times the largest derivative. On the disc, Re z^2 is at least (|u| - T)^2 if T <= |u| / 2,
     # and else u^2 / 2 - T^2; 0.499 covers the rounding of that difference.
@@ -59,7 +64,7 @@ RECORDS = [
         Accuracy(6, 4),
         Accuracy(6, 10),
         aliases=("scipy.special.erf", "lax.erf"),
-        value=from_scipy("erf"),
+        value=_erf,
         limits=(-1, 1),
         drift=_drift,
         derivative=lambda w, u: [_slope(u)],

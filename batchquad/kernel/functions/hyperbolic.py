@@ -208,7 +208,7 @@ RECORDS = [
     record(
         "asinh",
         Accuracy(4, 8),
-        Accuracy(288, 8),
+        Accuracy(8, 8),
         aliases=("numpy.arcsinh", "lax.asinh"),
         drift=_asinh_drift,
         uses_relative=True,
