@@ -8,6 +8,7 @@ analytic function, computed from h's polynomial for |u| < r and from the written
 import itertools
 import math
 import threading
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
@@ -286,8 +287,16 @@ class _Step:
         return xp.where(most < h.radius, near, xp.where(least >= h.radius, far, INF))
 
 
+class _Entry:
+    """The `detail` of a step's nodes. Its record stays in `FUNCTIONS` for as long as they live."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        weakref.finalize(self, FUNCTIONS.pop, name)
+
+
 @lru_cache(maxsize=256)
-def _name_of(h: Expansion, j: int) -> str:
+def _entry(h: Expansion, j: int) -> _Entry:
     step, name, kept = _Step(h, j), f"{PREFIX}{next(_NUMBERS)}", h.order - j
 
     def forms(u: Node, g: Node) -> list[Node]:
@@ -307,11 +316,12 @@ def _name_of(h: Expansion, j: int) -> str:
         derivative=lambda w, u, g: [-j * w / u if j else ZERO, 1 / u**j],
         forms=forms,
         inverse=lambda level, u, g: [ZERO] if kept and level is ZERO else [],
-        difference=lambda u0, d, u, g: apply(name, d, g),  # u0 is its zero at 0.
+        difference=lambda u0, d, u, g: divided(h, j, d, g),  # u0 is its zero at 0.
     )
-    return name
+    return _Entry(name)
 
 
 def divided(h: Expansion, j: int, u: Node, g: Node) -> Node:
     """g / u^j, continued through 0. The node g is the formula of the expansion, applied to u."""
-    return apply(_name_of(h, j), u, g)
+    entry = _entry(h, j)
+    return apply(entry.name, u, g, detail=entry)

@@ -8,19 +8,15 @@ from collections import Counter
 from collections.abc import Callable, Container, Sequence
 from functools import lru_cache, reduce
 from operator import mul
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from flint import fmpq_series
 
 from batchquad.kernel import quotients
+from batchquad.kernel.formulas import PRODUCTS, Formulas, Zero
 from batchquad.kernel.functions import FUNCTIONS, expanded
 from batchquad.tracing import graph
 from batchquad.tracing.graph import ONE, Node, apply, constant, in_order, select
-
-_DEEPEST = 12
-"""The most steps from u to a formula in u."""
-_PRODUCTS = ("mul", "div", "neg", "power")
 
 
 def _complement(c: Node, term: Node) -> Node | None:
@@ -56,60 +52,6 @@ def _local_form(old: Node, node: Node) -> Node:
     return _complement(c, term) or node
 
 
-class _Zero(NamedTuple):
-    """A node is a formula in u that vanishes at u = 0."""
-
-    u: Node
-    cancels: bool = False
-    """As written, it loses its relative accuracy there."""
-
-
-def _zeros(steps: Sequence[Node]) -> dict[Node, _Zero]:
-    """The varying sums and functions that vanish with a node they are a formula in."""
-    # For each node, the nodes that it is a formula in, and how deep; None for a rational number.
-    bases: dict[Node, dict[Node, int] | None] = {}
-    known: dict[tuple[Node, Node], Any] = {}
-
-    def series(node: Node, u: Node) -> Any:
-        if (node, u) not in known:
-            inner = () if node is u else (series(arg, u) for arg in node.args)
-            known[node, u] = fmpq_series([0, 1]) if node is u else quotients.series_of(node, *inner)
-        return known[node, u]
-
-    def order(node: Node, u: Node) -> int:
-        s = series(node, u)
-        return 0 if s is None else s.valuation() % (s.prec + 1)
-
-    zeros = {}
-    for node in steps:
-        below = [found for arg in node.args if (found := bases[arg]) is not None]
-        usable = quotients.has_series(node)
-        if node.scalar is not None or (usable and not below):
-            bases[node] = None
-            continue
-        shared = [u for u in below[0] if all(u in each for each in below)] if usable else []
-        depths = {u: 1 + max(each[u] for each in below) for u in shared}
-        bases[node] = {node: 0} | {u: depth for u, depth in depths.items() if depth < _DEEPEST}
-        if not node.varies or node.op in _PRODUCTS:
-            continue
-        if usable and node.op in FUNCTIONS and FUNCTIONS[node.op].over_argument:
-            zeros[node] = _Zero(node.args[0])
-        elif u := next((u for u in shared if order(node, u)), None):
-            zeros[node] = _Zero(u, order(node, u) > min(order(arg, u) for arg in node.args))
-    return zeros
-
-
-def _formula(node: Node, u: Node) -> Node:
-    return graph.substitute([node], {u: quotients.U})[0]
-
-
-def _is_polynomial(formula: Node) -> bool:
-    return not any(
-        step.op in FUNCTIONS or (step.op == "div" and step.args[1].varies)
-        for step in in_order([formula])
-    )
-
-
 def _conditions(node: Node) -> list[Node] | None:
     """Truth values of the parameters under which a varying node is almost nowhere 0 or infinite.
 
@@ -120,7 +62,7 @@ def _conditions(node: Node) -> list[Node] | None:
     while node.op != "variable":
         g, varying = FUNCTIONS.get(node.op), [arg for arg in node.args if arg.varies]
         is_analytic = g and len(node.args) == 1 and not g.jumps
-        if len(varying) > 1 or not (is_analytic or node.op in (*_PRODUCTS, "add", "sub", "pow")):
+        if len(varying) > 1 or not (is_analytic or node.op in (*PRODUCTS, "add", "sub", "pow")):
             return None
         for c in (arg for arg in node.args if not arg.varies):
             conditions += [_is_finite(c)] + ([] if node.op in ("add", "sub") else [_is_nonzero(c)])
@@ -183,7 +125,7 @@ def _factors(node: Node) -> Sequence[Node]:
     if node.op == "sub" and node.args[0] is ONE:
         v = node.args[1]
         return () if v.op in FUNCTIONS or any(arg.args for arg in v.args) else [v - 1]
-    return node.args if node.op in _PRODUCTS else ()
+    return node.args if node.op in PRODUCTS else ()
 
 
 def _product_steps(root: Node) -> list[Node]:
@@ -207,7 +149,7 @@ class _Vanishing(NamedTuple):
     """(j): the factor over u^j."""
 
 
-def _vanishing(node: Node, zeros: dict[Node, _Zero]) -> _Vanishing | None:
+def _vanishing(node: Node, zeros: dict[Node, Zero]) -> _Vanishing | None:
     if node.op == "log" and node not in zeros:
         return _Vanishing(node.args[0] - 1, 1, lambda j: 1 / apply("exprel", node))
     if node not in zeros:
@@ -215,11 +157,11 @@ def _vanishing(node: Node, zeros: dict[Node, _Zero]) -> _Vanishing | None:
     u, g = zeros[node].u, FUNCTIONS.get(node.op)
     if g and (over := g.over_argument):
         return _Vanishing(u, 1, lambda j: expanded([over(u)])[0])
-    h = quotients.expansion_of(_formula(node, u))
+    h = quotients.expansion_of(zeros[node].formula)
     return h and _Vanishing(u, h.order, lambda j: quotients.divided(h, j, u, node))
 
 
-def _divided_out(root: Node, zeros: dict[Node, _Zero]) -> Node:
+def _divided_out(root: Node, zeros: dict[Node, Zero]) -> Node:
     """The product, with the powers of u cancelled that its vanishing factors hide."""
     whole = _Product(root)
     hidden = {
@@ -293,7 +235,7 @@ def _outside_formulas(outputs: Sequence[Node], skipped: dict[Node, Node]) -> dic
         if node in used:
             args = node.args[:1] if node.op.startswith(quotients.PREFIX) else node.args
             for arg in [skipped[node]] if node in skipped else args:
-                used[arg] = used.get(arg, False) or node.op not in _PRODUCTS
+                used[arg] = used.get(arg, False) or node.op not in PRODUCTS
     return used
 
 
@@ -313,28 +255,33 @@ def _replaced(outputs: Sequence[Node], replacements: dict[Node, Node]) -> list[N
     return graph.rewrite(outputs, change) if replacements else list(outputs)
 
 
-@lru_cache(maxsize=64)
-def _without_cancellation(given: tuple[Node, ...]) -> tuple[Node, ...]:
-    outputs = graph.rewrite(given, _local_form)
-    steps = in_order(outputs)
-    zeros = _zeros(steps)
+def _with_series(outputs: Sequence[Node], formulas: Formulas) -> list[Node]:
+    steps, zeros = formulas.steps, formulas.zeros()
     if any(node.op == "div" and node.args[1].varies for node in steps) and (
         zeros or any(node.op == "log" for node in steps)
     ):
         used = _outside_formulas(outputs, {})
-        roots = [node for node in steps if node.op in _PRODUCTS and node.varies and used.get(node)]
+        roots = [node for node in steps if node.op in PRODUCTS and node.varies and used.get(node)]
         changed = {root: new for root in roots if (new := _divided_out(root, zeros)) is not root}
         if changed:  # What is now smooth may be part of a larger formula, as in 1 - sin(x) / x.
-            return _without_cancellation(tuple(_replaced(outputs, changed)))
-    found = {}
-    for node, (u, cancels) in zeros.items():
-        if cancels and not _is_polynomial(_formula(node, u)):
-            found[node] = u
-    used, changed = _outside_formulas(outputs, found), {}
+            outputs = _replaced(outputs, changed)
+            return _with_series(outputs, Formulas(outputs))
+    found = {node: zero.u for node, zero in zeros.items() if zero.needs_series}
+    used, changed = _outside_formulas(outputs, found) if found else {}, {}
     for node, u in found.items():
-        if node in used and (h := quotients.expansion_of(_formula(node, u))):
+        if node in used and (h := quotients.expansion_of(zeros[node].formula)):
             changed[node] = quotients.divided(h, 0, u, node)
-    return tuple(_replaced(outputs, changed))
+    return _replaced(outputs, changed)
+
+
+@lru_cache(maxsize=64)
+def _without_cancellation(given: tuple[Node, ...]) -> list[Node]:
+    outputs = graph.rewrite(given, _local_form)
+    formulas = Formulas(outputs)
+    if fractions := formulas.over_common_denominators():
+        outputs = _replaced(outputs, fractions)
+        formulas = Formulas(outputs)
+    return _with_series(outputs, formulas)
 
 
 def without_cancellation(outputs: Sequence[Node]) -> list[Node]:

@@ -8,6 +8,7 @@ from flint import ctx
 from batchquad.backends.engines import JaxEngine, NumPyEngine
 from batchquad.kernel import quotients
 from batchquad.kernel.evaluate import evaluate
+from batchquad.kernel.functions import FUNCTIONS
 from tests.kernel.truth import DTYPES, X, assert_contract, ends, formula, on, on_disc, value_at
 
 ZEROS = {
@@ -61,6 +62,15 @@ def test_values_are_accurate_on_both_sides_of_the_radius(text):
     (found,) = evaluate(NumPyEngine(np.float64), [step(text, order)], {X: x}, 1)
     true = [first] + [float(value_at(formula(text) / X**order, u)) for u in x[1:]]
     np.testing.assert_allclose(found, true, rtol=2e-14)
+
+
+def test_a_record_lives_as_long_as_its_nodes():
+    node = step("x - sinh(x)", 2)
+    name = node.op
+    quotients._entry.cache_clear()
+    assert name in FUNCTIONS
+    del node
+    assert name not in FUNCTIONS
 
 
 def test_one_disc_covers_zero_and_the_radius():

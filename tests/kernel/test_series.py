@@ -43,6 +43,14 @@ SMOOTH_THROUGH_ZERO = [
     "(sin(x) - x + x**3 / 6) / x**5",
     "log(cos(x)) / x**2",
     "(1 - sin(x) / x) / x**2",
+    "sin(y * x) / (y * x)**2 - cos(y * x) / (y * x)",
+    "((3 / x**3 - 1 / x) * sin(x) - 3 * cos(x) / x**2) / x**2",
+]
+POLES_THAT_CANCEL = [
+    "1 / x - 1 / expm1(x)",
+    "1 / tanh(y * x) - 1 / (y * x)",
+    "1 / sin(x)**2 - 1 / x**2",
+    "-(1 / log1p(x)) + 1 / x",
 ]
 
 
@@ -60,7 +68,7 @@ def assert_accurate(text, points):
     np.testing.assert_allclose(computed(written(text), points), true, rtol=3e-13)
 
 
-@pytest.mark.parametrize("text", SMOOTH_THROUGH_ZERO)
+@pytest.mark.parametrize("text", SMOOTH_THROUGH_ZERO + POLES_THAT_CANCEL)
 def test_a_quotient_is_accurate_and_smooth_through_zero(text):
     assert_accurate(text, [-0.7, -1e-3, 1e-12, 1e-5, 0.3, 0.9])
     (node,) = graph.substitute(without_cancellation([written(text)]), {P: graph.constant(1.25)})
@@ -84,6 +92,9 @@ def test_a_quotient_is_accurate_and_smooth_through_zero(text):
         ("log(1 + exp(-x))", [100, -3]),
         ("log(x) / (1 - x)", [1 + 1e-12, 1e-9, 50]),
         ("log(x / y) / (x / y - 1)", [2, 0.1]),
+        ("(x * log(x) - x + 1) / (x - 1)**2", [1 + 1e-12, 1e-30, 50]),
+        ("x - 1 - log(x)", [1 + 1e-12, 1e-30, 50]),
+        ("1 / x - 1 / expm1(x)", [-1000, 19, 21, 1000]),
         ("sin(1 - x) / (x - 1)", [1 + 1e-12, 50]),
     ],
 )
@@ -99,6 +110,8 @@ def test_what_cancels_as_written_keeps_its_digits(text, points):
         "1 - (1 - x)**2",
         "3 - tanh(x) + y * exp(x) - 1",
         "log(2 + x) / x",
+        "1 - sqrt(x)",
+        "1 / x + 1 / sin(x)",
         "sin(x**2) / x",
         "sin(x)**2 + cos(x)**2 - 1",
     ],
@@ -123,6 +136,7 @@ def test_a_second_rewrite_changes_nothing(text):
         ("sin(pow(x, y) - 1) / (pow(x, y) - 1)", 0),
         ("sin(pow(y, x) - 1) / (pow(y, x) - 1)", 1),
         ("sin(max(x - y, 0)) / max(x - y, 0)", 0.5),
+        ("1 / sin(y * x) - 1 / (y * x)", 0),
         ("sin(floor(x)) / floor(x)", 0),
         ("sin(x - x) / (x - x)", 0),
         ("sin(sqrt(x - y)) / sqrt(x - y)", 0.5),
@@ -159,6 +173,8 @@ def integral(text, a, b, p=1.25):
         ("sin(y * x) / x", -4, 8, lambda: mpmath.si(10) + mpmath.si(5)),
         ("log(x) / (1 - x)", 0, 1, lambda: -mpmath.zeta(2)),
         ("1 - 1 / (1 + exp(-x))", 0, np.inf, lambda: mpmath.log(2)),
+        ("(1 / (1 - exp(-x)) - 1 / x) * exp(-x)", 0, np.inf, lambda: +mpmath.euler),
+        ("(pow(x, y) - 1) / log(x)", 0, 1, lambda: mpmath.log(2.25)),
         ("1 - tanh(x)**2", -np.inf, np.inf, lambda: 2),
         ("(x - log1p(x)) / x**2", -1, 1, lambda: 2 * mpmath.log(2)),
         ("log(cos(x))", 0, 1e-6, lambda: -(mpmath.mpf(1e-6) ** 3) / 6 - mpmath.mpf(1e-6) ** 5 / 60),

@@ -120,6 +120,8 @@ def _pow_outside(m: Engine, u: Interval, a: Interval) -> tuple[Array, Array]:
 
 
 def _pow_inverse(level: Node, u: Node, a: Node) -> list[Node]:
+    if level is ONE:
+        return [ONE]
     if level.op == "pow" and level.args[1] is a:
         return [select(apply("lt", 0, level.args[0]), level.args[0], np.nan)]
     return [] if level is ZERO else [_if_not_negative(level, apply("pow", level, 1 / a))]

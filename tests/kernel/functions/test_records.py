@@ -1,5 +1,7 @@
 """Every claim in the records of the elementary functions, against Arb and SciPy."""
 
+from itertools import pairwise
+
 import jax
 import numpy as np
 import pytest
@@ -147,7 +149,7 @@ def test_forms_are_equal_to_the_function(g):
         if all(step.op != "factor" for step in graph.in_order([form])):
             assert_equal_where_defined(form, node)
             continue
-        for lo, hi in zip(POINTS, POINTS[1:], strict=False):
+        for lo, hi in pairwise(POINTS):
             for span in ((lo, lo), (lo, hi)):
                 least, most = factor_range(form, span)
                 for x in span:
