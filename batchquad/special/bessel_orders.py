@@ -190,7 +190,7 @@ def _spherical_jn(n: Array, x: Array) -> Array:
     n, size = jnp.floor(n), abs(x)
     value = _ordinary(n + 0.5, size)[0] * math.sqrt(math.pi / 2) / jnp.sqrt(size)
     # J underflows before j does. There the series' first term, x**n / (2n + 1)!!, is enough.
-    first = size**n * jnp.exp(lax.lgamma(n + 1) - lax.lgamma(2 * n + 2)) * 2**n
+    first = size**n * jnp.exp(lax.lgamma(n + 1) - lax.lgamma(2 * n + 2) + n * math.log(2))
     value = jnp.where(size < jnp.finfo(x.dtype).eps, jnp.where(n == 0, 1, first), value)
     return jnp.where(n >= 0, _continued(n, x, value), jnp.nan)
 

@@ -355,7 +355,7 @@ RECORDS = [
         range=_spherical_range,
         limits=(-1, 1),
         drift=_spherical_drift,
-        outside=lambda m, n, u: sb.unless(m, (n.lo >= 0) & (n.hi <= MAX_ORDER)),
+        outside=lambda m, n, u: sb.unless((n.lo >= 0) & (n.hi <= MAX_ORDER), u),
         derivative=_spherical_derivative,
         forms=_spherical_forms,
         exact=lambda n, u: u.bessel_j(n + 0.5) * (arb.pi() / (2 * u)).sqrt(),

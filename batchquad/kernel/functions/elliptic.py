@@ -47,11 +47,18 @@ def _first_forms(p: Node) -> list[Node]:
     ]
 
 
+def _complement(m: Node) -> Node:
+    """1 - m, in a form that shows where it vanishes."""
+    if m.op == "power" and m.detail == 2 and m.args[0].op in ("sin", "cos"):
+        return apply("cos" if m.args[0].op == "sin" else "sin", *m.args[0].args) ** 2
+    return (m.args[1] - m.args[0]) / m.args[1] if m.op == "div" and m.args[1].varies else 1 - m
+
+
 _SHARED: dict[str, Any] = {**sb.transform(_growth), "domain": (0, INF), "singular": [0]}
 
 RECORDS = [
-    Function("ellipk", sb.names("ellipk"), lambda m: apply("ellipkm1", 1 - m)),
-    Function("ellipe", sb.names("ellipe"), lambda m: apply("ellipem1", 1 - m)),
+    Function("ellipk", sb.names("ellipk"), lambda m: apply("ellipkm1", _complement(m))),
+    Function("ellipe", sb.names("ellipe"), lambda m: apply("ellipem1", _complement(m))),
     Function(
         "ellipkm1",
         sb.names("ellipkm1"),

@@ -107,6 +107,12 @@ def _wave_integral(part: int, limit: float, rising: float) -> Callable[..., Inte
     return enclose
 
 
+def _ci_allowance(m: Engine, u: Interval) -> tuple[Any, Any]:
+    """It has zeros. From 1e9 on, JAX's leaves out a term of size 1 / u^2."""
+    left_out = m.xp.where(u.hi >= 1e9, (2 / m.xp.maximum(u.lo, 1e9)) ** 2 / m.eps, 0)
+    return 0.0, 64 / (1 + m.xp.maximum(u.lo, 0)) + sb.epsilons(m, 0, left_out)
+
+
 def _si_drift(m: Engine, value: Interval, u: Bound) -> Array:
     # |sin(z) / z| is at most exp|Im z| times each of 1 and 1 / |z|.
     return m.xp.expm1(u.drift) / m.xp.fmax(iv.mignitude(m, u.range) - u.drift, 1)
@@ -158,7 +164,7 @@ RECORDS = [
         limits=(0, INF),
         **_EXPN,
         domain=(0, INF),
-        outside=lambda m, n, u: sb.unless(m, (n.lo >= 0) & (n.hi <= MAX_ORDER)),
+        outside=lambda m, n, u: sb.unless((n.lo >= 0) & (n.hi <= MAX_ORDER), u),
         poles=lambda m, n, u: (u.lo <= 0) & (n.lo <= 1),
         singular=[0],
         derivative=_expn_derivative,
@@ -187,7 +193,7 @@ RECORDS = [
         "ci",
         value=lambda m, u: _sici(m, u)[1],
         accuracy=sb.accuracy(8, 8),
-        allowance=lambda m, u: (0.0, 64 / (1 + abs(u.lo))),
+        allowance=_ci_allowance,
         range=_wave_integral(1, 0.0, 1.5),
         limits=(-INF, 1),
         drift=lambda m, value, u: (

@@ -179,17 +179,19 @@ def _density_drift(m: Engine, a: Bound, u: Bound) -> Array:
 def _shapes_outside(m: Engine, *args: Interval) -> tuple[Array, Array]:
     first, last = args[0], args[-2]
     least, most = m.xp.minimum(first.lo, last.lo), m.xp.maximum(first.hi, last.hi)
-    return sb.unless(m, (least > m.tiny**0.5) & (most <= MAX_SHAPE))
+    return sb.unless((least > m.tiny**0.5) & (most <= MAX_SHAPE), args[-1])
 
 
 def _shapes_allowance(m: Engine, *args: Interval) -> tuple[Any, Any]:
-    """Libraries take the exponential of a sum of logarithms. JAX's also takes Q as 1 - P."""
+    """Libraries take the exponential of a sum of logarithms. At small shapes JAX's also
+    subtracts one tail from 1.
+    """
     *shapes, u = args
     total = sum(a.hi for a in shapes)
     size = m.xp.fmin(u.hi + total * sb.log_size(m, u), -math.log(m.tiny))
     steps = 8 * (size + total * m.xp.log(2 + total))
-    small = sum(32 / a.lo for a in shapes)
-    return sb.epsilons(m, steps, steps + small), sb.early_underflow(m)
+    small = 1 + sum(m.xp.maximum(4 / a.lo - 4, 0) for a in shapes)
+    return sb.epsilons(m, steps, (steps + 64) * small - 64), sb.early_underflow(m)
 
 
 def _lower_factor(m: Engine, a: Interval, u: Interval) -> Interval:
@@ -267,10 +269,13 @@ def _beta_derivative(w: Node, a: Node, b: Node, u: Node) -> list[Node]:
 
 
 def _beta_forms(a: Node, b: Node, u: Node) -> list[Node]:
-    def start(a: Node, b: Node, u: Node) -> Node:
-        return apply("pow", u, a) * (apply("exp", -_betaln(a, b)) / a) * factor(_beta_factor, b, u)
+    return [apply("pow", u, a) * (apply("exp", -_betaln(a, b)) / a) * factor(_beta_factor, b, u)]
 
-    return [start(a, b, u), 1 - start(b, a, 1 - u)]
+
+def _betainc(a: Node, b: Node, u: Node) -> Node:
+    """Close to 1 through 1 - u, which is known there to all its digits."""
+    upper = 1 - apply("incomplete_beta", b, a, 1 - u)
+    return select(apply("lt", u, 1 - 2.0**-12), apply("incomplete_beta", a, b, u), upper)
 
 
 RECORDS = [
@@ -325,9 +330,9 @@ RECORDS = [
     Function("xlog1py", sb.names("xlog1py")[:2], lambda x, y: _times_logarithm("log1p", x, y)),
     _incomplete("gammainc", "gammaincc", "lax.igamma", _lower_growth, 1),
     _incomplete("gammaincc", "gammainc", "lax.igammac", _upper_growth, -1),
+    Function("betainc", sb.names("betainc", "lax.regularized_incomplete_beta"), _betainc),
     Function(
-        "betainc",
-        sb.names("betainc", "lax.regularized_incomplete_beta"),
+        "incomplete_beta",
         value=_beta,
         accuracy=sb.accuracy(64, 128),
         allowance=_shapes_allowance,
@@ -336,10 +341,9 @@ RECORDS = [
         **sb.transform(_beta_growth),
         domain=(0, 1),
         outside=_shapes_outside,
-        singular=[0, 1],
+        singular=[0],
         derivative=_beta_derivative,
         forms=_beta_forms,
-        minus={1: lambda a, b, u: -apply("betainc", b, a, 1 - u)},
         exact=lambda a, b, u: u.beta_lower(a, b, regularized=1),
         samples=(sb.SAMPLES[0], (0.7, 3), (0.002, 0.1, 0.3, 0.55, 0.7)),
     ),

@@ -242,7 +242,7 @@ RECORDS = [
         range=_k_range,
         **sb.transform(_k_growth),
         **_K,
-        outside=lambda m, v, u: sb.unless(m, iv.magnitude(m, v) <= bessel.MAX_ORDER),
+        outside=lambda m, v, u: sb.unless(iv.magnitude(m, v) <= bessel.MAX_ORDER, u),
         derivative=lambda w, v, u: [sb.UNKNOWN, w + v / u * w - apply("scaled_k", v + 1, u)],
         forms=_k_forms,
         exact=lambda v, u: u.bessel_k(v, scaled=True),

@@ -98,8 +98,27 @@ def _tail_factor(m: Engine, p: Interval) -> Interval:
     return iv.signed(m, found, found.lo > -INF, found.hi < 0)
 
 
-def _tail(p: Node) -> Node:
-    return apply("log", p) * factor(_tail_factor, p)
+def _tail_rest(m: Engine, p: Interval) -> Interval:
+    """ndtri(p) - log(p) / 16, since sqrt(2 s) <= s / 16 + 8. It shows that exp(c w) grows slowly."""
+    return Interval(m.xp.where(p.lo >= 0, m.array(-8), -INF), m.xp.full_like(p.lo, INF))
+
+
+def _quantile_forms(p: Node) -> list[Node]:
+    log = apply("log", p)
+    return [log * factor(_tail_factor, p), log / 16 + factor(_tail_rest, p)]
+
+
+def _ndtri_node(p: Node) -> Node:
+    """From the nearer tail, since 1 - p is known to all its digits beside an end at 1."""
+    return select(
+        apply("lt", p, 0.5), apply("normal_quantile", p), -apply("normal_quantile", 1 - p)
+    )
+
+
+def _erfinv_node(y: Node) -> Node:
+    below, above = (apply("normal_quantile", 0.5 * tail) / _ROOT_2 for tail in (1 + y, 1 - y))
+    inner = select(apply("lt", y, 0.5), apply("central_erfinv", y), -above)
+    return select(apply("lt", y, -0.5), below, inner)
 
 
 RECORDS = [
@@ -136,9 +155,10 @@ RECORDS = [
     ),
     Function("ndtr", sb.names("ndtr"), _ndtr),
     Function("log_ndtr", sb.names("log_ndtr"), _log_ndtr),
+    Function("ndtri", sb.names("ndtri"), _ndtri_node),
+    Function("erfinv", sb.names("erfinv", "lax.erf_inv"), _erfinv_node),
     Function(
-        "ndtri",
-        sb.names("ndtri"),
+        "normal_quantile",
         value=_ndtri,
         accuracy=sb.accuracy(12, 12),
         range=increasing(_ndtri),
@@ -146,25 +166,23 @@ RECORDS = [
         uses_relative=True,
         domain=(0, 1),
         poles=[0, 1],
-        singular=[0, 1],
+        singular=[0],
         derivative=lambda w, p: [_ROOT_2 * _ROOT_PI * apply("exp", 0.5 * w**2)],
-        forms=lambda p: [_tail(p), -_tail(1 - p)],
+        forms=_quantile_forms,
         inverse=lambda level, p: [constant(0.5) if level is ZERO else _ndtr(level)],
         exact=lambda p: -(2 * p).erfcinv() * arb(2).sqrt(),
     ),
     Function(
-        "erfinv",
-        sb.names("erfinv", "lax.erf_inv"),
+        "central_erfinv",
+        exact=arb.erfinv,
         value=_erfinv,
         accuracy=sb.accuracy(12, 12),
         range=increasing(_erfinv),
         drift=_erfinv_drift,
         domain=(-1, 1),
         poles=[-1, 1],
-        singular=[-1, 1],
         derivative=lambda w, y: [0.5 * _ROOT_PI * apply("exp", w**2)],
         slope_at_zero=math.sqrt(math.pi) / 2,
-        forms=lambda y: [_tail(0.5 * (1 + y)) / _ROOT_2, -_tail(0.5 * (1 - y)) / _ROOT_2],
         inverse=lambda level, y: [ZERO if level is ZERO else apply("erf", level)],
     ),
 ]

@@ -39,7 +39,7 @@ def library(name: str) -> Callable[..., Array]:
     def value(m: Engine, *args: Any) -> Array:
         if m.name == "numpy":
             return np.asarray(function(*(np.asarray(arg, np.float64) for arg in args)), m.dtype)
-        return function(*(m.xp.asarray(arg, m.dtype) for arg in args))
+        return m.elementwise(function, *args)
 
     return value
 
@@ -65,9 +65,9 @@ def early_overflow(m: Engine, found: Interval) -> Interval:
     return Interval(m.xp.minimum(found.lo, most), m.xp.where(found.hi < most, found.hi, INF))
 
 
-def unless(m: Engine, supported: Array) -> tuple[Array, Array]:
+def unless(supported: Array, u: Interval) -> tuple[Array, Array]:
     """For `outside`: nothing is claimed of a function at orders where it was not measured."""
-    return ~supported, NO
+    return ~(supported & (u.lo <= u.hi)), NO
 
 
 def power_series(first: int, ratio: Callable[[int], fmpq], lead: fmpq) -> Callable[[Any], Any]:

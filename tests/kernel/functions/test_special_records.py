@@ -81,7 +81,7 @@ CASES = {
     **{name: (EXACT[name], apart(POSITIVE)) for name in ("y0", "y1", "k0e", "k1e", "ci")},
     **{name: (EXACT[name], apart(GAMMA)) for name in ("gammaln", "digamma")},
     **{name: (EXACT[name], gamma_arguments) for name in ("gammainc", "gammaincc")},
-    "betainc": (EXACT["betainc"], beta_arguments),
+    "incomplete_beta": (EXACT["betainc"], beta_arguments),
     "bessel_j": (EXACT["jv"], apart(ORDER, BESIDE_ORDER)),
     "spherical_bessel": (EXACT["spherical_jn"], apart(WHOLE, mixed(BESIDE_ORDER, REAL))),
     "scaled_i0": (EXACT["i0e"], apart(POSITIVE)),
@@ -89,8 +89,8 @@ CASES = {
     "scaled_i": (EXACT["ive"], apart(ORDER, BESIDE_ORDER)),
     "scaled_k": (EXACT["kve"], apart(ORDER, BESIDE_ORDER)),
     "erfcx": (EXACT["erfcx"], apart(mixed(POSITIVE, even(-27, 0), even(-3, 3)))),
-    "ndtri": (EXACT["ndtri"], apart(UNIT)),
-    "erfinv": (EXACT["erfinv"], apart(mixed(UNIT, mapped(np.negative, UNIT)))),
+    "normal_quantile": (EXACT["ndtri"], apart(UNIT)),
+    "central_erfinv": (EXACT["erfinv"], apart(mixed(UNIT, mapped(np.negative, UNIT)))),
     "expi": (
         EXACT["expi"],
         apart(mixed(powers(hi=0), even(-750, 750), even(-50, 50), even(-4, 4))),
@@ -291,12 +291,12 @@ def test_derivatives_are_those_of_the_function(name):
     np.testing.assert_allclose(found, (rise[0] - rise[1]) / 2e-6, rtol=1e-7)
 
 
-POINTS = np.array([-30.5, -3.5, -2.5, -1.5, -0.3, 1e-5, 0.3, 0.9, 2.5, 30.5, np.nan])
+POINTS = np.array([-30.5, -3.5, -2.5, -1.5, -0.9, -0.3, 1e-5, 0.3, 0.9, 2.5, 30.5, np.nan])
 
 
 @pytest.mark.parametrize(
     "name",
-    "k0 k1 i0 i1 i0e i1e gamma ndtr log_ndtr exp1 sici ellipk ellipe gammasgn".split(),  # noqa: SIM905
+    "k0 k1 i0 i1 i0e i1e gamma ndtr log_ndtr exp1 sici ellipk ellipe gammasgn ndtri erfinv".split(),  # noqa: SIM905
 )
 def test_expansions_are_scipys_functions(name):
     nodes = ALIASES[f"scipy.special.{name}"](operand(0))
