@@ -12,8 +12,13 @@ import xarray as xr
 from scipy.special import sici
 
 import batchquad as bq
+from batchquad.backends.derivatives.formula import Formula
+from batchquad.backends.derivatives.switches import find_switches
+from batchquad.kernel.functions import ALIASES
+from batchquad.tracing.from_jax.traced import trace
 
 INF = math.inf
+X = jax.ShapeDtypeStruct((), np.float64)
 PAIR = bq.same_kind(n=32)
 
 
@@ -382,3 +387,25 @@ def test_through_a_hoisted_operation():
         return x * jnp.linalg.inv(jnp.array([[p, 1], [0, 2]]))[0, 0]
 
     close(jax.grad(estimate(f), 2)(0.0, 1.0, 0.5), -2)
+
+
+def test_an_interpolant_is_known_to_jump_only_at_repeated_knots():
+    knots = np.linspace(-1, 2, 30)
+    traced, _ = trace(lambda x, p: jnp.interp(x - p, knots, knots**2), X, [X])
+    formula = Formula.of(traced, traced.lowered(ALIASES))
+    steps = [switch.step.op for switch in find_switches(formula, [0]).moving]
+    assert "search" not in steps and "select" in steps
+    ds, _ = by_p(lambda x, p: np.interp(x - p, [-1, 0.2, 0.2, 2], [0, 0, 3, 3]), 0, 1, 0.3)
+    assert is_proven(ds, -3)
+
+
+def test_a_kink_on_a_limit_does_no_harm():
+    ds, _ = by_p(lambda x, p: np.interp(x - p, [0, 0.5, 1], [1, 2, 4]), 0, 1, 0.0)
+    assert is_proven(ds, -3)
+
+
+@pytest.mark.slow
+def test_moving_jumps_under_jit():
+    integral = estimate(lambda x, p: jnp.floor(p * x), check="samples")
+    slopes = jax.jit(jax.vmap(jax.grad(integral, 2), (None, None, 0)))
+    close(slopes(0.0, 1.0, jnp.array([0.5, 3.5, 9.5])), [0, 6 / 3.5**2, 45 / 9.5**2])

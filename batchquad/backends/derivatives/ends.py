@@ -65,7 +65,7 @@ def held_still(
     scale = select(apply("eq", unit, 0), ends.get(1 - near, far) - root, unit)
     # What vanishes at an end is written as a multiple of the distance, so that it cannot cancel.
     distances = {leaf: scale * (t if end == near else t - 1) for end, leaf in ends.items()}
-    output = factored(*expanded([f.output]), distances, dict.fromkeys(distances, ONE))
+    output = factored(expanded([f.output])[0], distances, dict.fromkeys(distances, ONE))
     (output,) = graph.substitute([output], {X: root + scale * X, t: X})
     moved = replace(f, origin=origin).with_output(output * (-scale if near else scale))
 

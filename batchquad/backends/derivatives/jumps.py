@@ -49,7 +49,9 @@ class Falls(NamedTuple):
     hi: Array
     proven: Array
     on_limit: Array
-    """A jump that moves sits on a limit, and is left out."""
+    """A switch that moves sits on a limit. Its fall is taken to be 0, within the bounds."""
+    left_out: Array
+    """The same, where its fall has no bounds."""
     failed: Array
 
 
@@ -207,8 +209,11 @@ class Jumps:
 
     def _bounded(
         self, m: Engine, rows: Rows, zones: Interval, picked: Array, spread: Array
-    ) -> Interval:
-        """Bounds on the falls. Jumps in one zone have velocities within a relative `spread`."""
+    ) -> tuple[Interval, Array]:
+        """Bounds on the falls, and the width of the carrier's range.
+
+        The jumps in one zone have velocities that agree to a relative `spread`.
+        """
         near, more = self._near, {self._picked: iv.point(m.xp.concat([picked] * 3, axis=1))}
         x = Interval(m.xp.concat([zones.lo, *zones]), m.xp.concat([zones.hi, *zones]))
         (over, left, right), (drift, _, _) = (
@@ -218,7 +223,7 @@ class Jumps:
         # No fall exceeds the carrier's range, so another velocity changes it by that share of this.
         apart = m.xp.where(spread > 0, spread * (over.hi - over.lo), 0)
         slack = iv.magnitude(m, drift) * (zones.hi - zones.lo) + apart
-        return iv.add(m, iv.subtract(m, left, right), _within(m, slack))
+        return iv.add(m, iv.subtract(m, left, right), _within(m, slack)), over.hi - over.lo
 
     def _sampled(self, m: Engine, rows: Rows, zones: Interval, picked: Array) -> Interval:
         """The falls from values beside the zones, or NaN unless they settle on approach."""
@@ -226,7 +231,7 @@ class Jumps:
         far = 256 * (hi - lo)
         x, more = (
             xp.concat([lo, hi, lo - far, hi + far]),
-            {self._picked: xp.concat([picked] * 4, 1)},
+            {self._picked: xp.concat([picked] * 4, axis=1)},
         )
         if self.formula.obstacle is None:
             (values,) = rows.values(m, [self._carrier], x, more)
@@ -263,18 +268,23 @@ class Jumps:
         others = xp.astype(xp.sum(crossed, axis=0), m.dtype) - 1
         spread = xp.where(others > 0, others * xp.max(shares, axis=0), 0)
 
-        falls, proven = self._sampled(m, rows, zones, picked), xp.zeros_like(used)
-        if self.formula.obstacle is None:
-            bounds = self._bounded(m, rows, zones, picked, spread)
-            # Bounds that take in both branches on one side are true, but give no estimate.
-            blunt = bounds.hi - bounds.lo > m.eps**0.25 * iv.magnitude(m, falls)
-            proven = _is_bounded(m, bounds) & ~xp.any(blunt & ~iv.holds(falls, 0), axis=0)
-            falls = iv.where(m, proven, bounds, falls)
         stepping = xp.any(crossed & is_step, axis=0) | ~xp.any(crossed, axis=0)
         reach = m.eps**0.5 * (iv.magnitude(m, zones) + xp.minimum(b - a, 1))
         narrow, inside = zones.hi - zones.lo <= reach, (zones.lo > a) & (zones.hi < b)
-        counts = used & inside & (narrow | stepping)
+        falls, proven = self._sampled(m, rows, zones, picked), xp.zeros_like(used)
+        if self.formula.obstacle is None:
+            bounds, width = self._bounded(m, rows, zones, picked, spread)
+            # Bounds that take in both branches on one side are true, but give no estimate.
+            blunt = bounds.hi - bounds.lo > m.eps**0.25 * iv.magnitude(m, falls)
+            # A jump on a limit counts for one direction of change only, by at most that width.
+            bounds = iv.where(m, inside, bounds, _within(m, width * (1 + spread)))
+            proven = _is_bounded(m, bounds) & xp.where(
+                inside, ~xp.any(blunt & ~iv.holds(falls, 0), axis=0), stepping
+            )
+            falls = iv.where(m, proven, bounds, falls)
+        counts = used & (proven | (inside & (narrow | stepping)))
         lost = parting | ~xp.any(crossed, axis=0) | ~(_is_bounded(m, falls) & _is_bounded(m, own))
+        # A zone that stands still at a limit is a singular end, which the integral accounts for.
         left_out = used & ~counts & ~(narrow & xp.all(iv.holds(hull, 0), axis=0))
 
         falls = Interval(*(xp.where(counts, end, 0) for end in falls))
@@ -282,7 +292,7 @@ class Jumps:
         total = iv.where(m, xp.any(counts, axis=0), total, Interval(now.lo, now.hi))
         count = now.count + xp.sum(used, axis=0).astype(np.int32)
         stuck = (stop < b) & (stop - now.start <= 64 * len(used) * m.eps * abs(stop) + m.tiny**0.25)
-        failed = xp.any(used & ((counts & lost) | (stepping & ~narrow)), axis=0)
+        failed = xp.any(used & ((counts & inside & lost) | (stepping & ~narrow)), axis=0)
         failed |= stuck | (count > MAX_JUMPS)
         return Falls(
             (stop < b) & ~failed,
@@ -290,7 +300,8 @@ class Jumps:
             count,
             *total,
             now.proven & ~xp.any(left_out | (counts & ~proven), axis=0),
-            now.on_limit | xp.any(left_out & stepping, axis=0),
+            now.on_limit | xp.any(counts & ~inside, axis=0),
+            now.left_out | xp.any(left_out & stepping, axis=0),
             failed,
         )
 
@@ -300,14 +311,14 @@ class Jumps:
         zero = xp.zeros((components, len(a)), dtype=m.dtype)
         no, count = xp.zeros(len(a), dtype=bool), xp.zeros(len(a), dtype=np.int32)
         if self.switches.hidden:
-            return Falls(no, a, count, zero, zero, no, no, ~no)
+            return Falls(no, a, count, zero, zero, no, no, no, ~no)
         # Beyond a remote point nothing is looked for, and so nothing is proven if anything acts.
         lo = xp.where(a == -INF, xp.minimum(-remote, 2 * b), a)
         hi = xp.where(b == INF, xp.maximum(remote, 2 * a), b)
         acts = self._acts(m, rows, xp.stack([lo, a, hi]), xp.stack([hi, lo, b]))
         proven = ~((acts[1] & (a < lo)) | (acts[2] & (hi < b)))
         pending = acts[0] & (lo < hi) & (hi - lo < INF)
-        state = Falls(pending, lo + 0, count, zero, zero + 0, proven, no, no | no)
+        state = Falls(pending, lo + 0, count, zero, zero + 0, proven, no, no | no, no | no)
 
         def advance(now: Falls, places: Array) -> Falls:
             return self._advanced(m, rows.at(places), lo[places], hi[places], now)

@@ -68,7 +68,7 @@ class Derivative:
 
     @cached_property
     def key(self) -> Hashable:
-        parts = tuple(part.key for part in (*self.jumps, *self.branches))
+        parts = *(jumps.key for jumps in self.jumps), *(steps.key for steps in self.branches)
         return self._integral.key, self.moved, parts
 
     @property
@@ -79,7 +79,8 @@ class Derivative:
     def compute(self, m: Engine, batch: Batch) -> tuple[Enclosure, None]:
         xp, goal, once = m.xp, batch.goal, self.options.is_once
         # The integral and the jumps may partly cancel.
-        finer = goal._replace(rtol=goal.rtol / 8, atol=goal.atol / 2) if self.jumps else goal
+        share = 8 if m.dtype.itemsize == 4 else xp.clip(goal.rtol / (1e4 * m.eps), 8, 256)
+        finer = goal._replace(rtol=goal.rtol / share, atol=goal.atol / 2) if self.jumps else goal
         found, _ = self._integral.compute(m, batch._replace(goal=finer))
         a, b = (xp.broadcast_to(end, (batch.size,)) for end in (batch.a, batch.b))
         lo, hi = xp.minimum(a, b), xp.maximum(a, b)
@@ -92,7 +93,7 @@ class Derivative:
             (steps,) = Rows.of(m, branch, batch).ranges(m, [branch.output], iv.point(lo[None]))
             doubtful = doubtful | xp.any(steps.lo != steps.hi, axis=(0, 1))
         if self.jumps:
-            parts = self._as_components(m, found)
+            parts, on_limit = self._as_components(m, found), doubtful & False
             for jumps in self.jumps:
                 falls = jumps.total(
                     m, Rows.of(m, jumps.formula, batch), lo, hi, len(parts.estimate)
@@ -100,9 +101,11 @@ class Derivative:
                 span = Interval(falls.lo, falls.hi)
                 span = iv.where(m, a > b, iv.negate(span), span)
                 parts = _plus(m, parts, span, falls.proven)
-                failed, doubtful = failed | falls.failed, doubtful | falls.on_limit
+                failed, doubtful = failed | falls.failed, doubtful | falls.left_out
+                on_limit = on_limit | falls.on_limit
             found = from_components(m, parts, self.traced)
             met = found.error <= xp.maximum(goal.atol, goal.rtol * abs(found.estimate))
+            doubtful = doubtful | (on_limit & ~met.reshape(batch.size, -1).all(axis=1))
             unmet = code(m, found.status == int(Status.OK), Status.ROUNDING_FLOOR, found.status)
             found = found if once else found._replace(status=code(m, met, Status.OK, unmet))
         failed, doubtful = (
@@ -170,7 +173,7 @@ def _plus(m: Engine, u: Enclosure, v: Interval, proven: Array) -> Enclosure:
 def withheld(
     m: Engine, found: Enclosure, where: Array, status: Array, estimate: Array
 ) -> Enclosure:
-    """Returns the enclosure with no bounds, and with this status and estimate, `where` it is told."""
+    """Returns the enclosure with no bounds, and this status and estimate, `where` it is told."""
     infinity = complex(INF, INF) if found.upper.dtype.kind == "c" else INF
     estimated = np.int8(Guarantee.ESTIMATED)
     none = Enclosure(estimate, -infinity, infinity, INF, estimated, status, found.evaluations)
