@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from batchquad.adaptive.oscillation import waves_to_seek
 from batchquad.kernel import evaluate
 from batchquad.kernel.chart import Chart, chart_of, prepared
 from batchquad.kernel.engine import Engine
@@ -105,13 +106,10 @@ def _is_known(value: Array) -> bool:
 
 
 def _in_range(
-    m: Engine, roots: Sequence[Root], limits: Sequence[Node], values: dict[Node, Array]
+    host: Engine, roots: Sequence[Root], limits: Sequence[Node], known: dict[Node, Array]
 ) -> list[Root]:
     """The roots that some member may have in its range, or at an end of it."""
-    from batchquad.backends.engines import NumPyEngine
-
-    known = {node: x for node, x in values.items() if _is_known(x)}
-    host, kept = NumPyEngine(m.dtype), []
+    kept = []
     for root in roots:
         nodes = expanded([root.place, *limits])
         if any(u.op == "operand" and u not in known for u in graph.in_order(nodes[:1])):
@@ -121,7 +119,7 @@ def _in_range(
         inside = np.isfinite(place)
         if all(u.op == "constant" or u in known for u in limits):
             a, b = evaluate.run(host, limits, known, 1)
-            margin = m.eps**0.5 * abs(place)
+            margin = host.eps**0.5 * abs(place)
             inside = (
                 inside & (np.minimum(a, b) <= place + margin) & (place - margin <= np.maximum(a, b))
             )
@@ -132,6 +130,8 @@ def _in_range(
 
 def batch_of(m: Engine, problem: Problem) -> Batch:
     """Numbers that all members share become constants, and equal parameters become one."""
+    from batchquad.backends.engines import NumPyEngine
+
     xp, program = m.xp, problem.program
     leaves = [node for node in program.steps if node.op == "operand"]
     given = [problem.a, problem.b, *problem.points]
@@ -162,17 +162,21 @@ def batch_of(m: Engine, problem: Problem) -> Batch:
         else:
             swept[node] = xp.moveaxis(value, 0, -1) if node.shape else value
     output, *edges = graph.substitute([program.output, *names], replaced)
-    output = prepared(Program(output))
+    written, output = output, prepared(Program(output))
     values = swept | {node: x[..., None] for node, x in shared.items()}
     roots = find_roots(output)
     roots = [
         next((r for r in roots if r.place is ZERO), Root(ZERO, False, False)),
         *(r for r in roots if r.place is not ZERO),
     ]
-    roots = _in_range(m, roots, edges[:2], values)[: _MOST_ROOTS[m.compiled]]
+    host, known = NumPyEngine(m.dtype), {node: x for node, x in values.items() if _is_known(x)}
+    roots = _in_range(host, roots, edges[:2], known)[: _MOST_ROOTS[m.compiled]]
     if problem.goal.max_evals < 64 * (len(edges) + len(roots)):  # Every edge adds a segment.
         roots = roots[:1] if problem.goal.max_evals >= 16 * (len(edges)) else []
-    chart = chart_of(output, tuple(edges), tuple(roots))
+    waves = None
+    if problem.pair is None and problem.goal.max_evals >= 256 * (len(edges) + len(roots)):
+        waves = waves_to_seek(host, written, edges[:2], known)
+    chart = chart_of(output, tuple(edges), tuple(roots), waves)
     swept, shared = ({node: xp.asarray(x) for node, x in some.items()} for some in (swept, shared))
     return Batch(m, problem, chart, swept, shared, output)
 

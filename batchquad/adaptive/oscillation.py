@@ -17,7 +17,7 @@ _FEW_RADIANS = 128
 def waves_to_seek(
     host: Engine, written: Node, limits: Sequence[Node], known: Mapping[Node, Array]
 ) -> Waves | None:
-    """Those of f as it was `written`, unless the `known` operands show that no member has many periods."""
+    """Those of f as `written`, unless the `known` operands show that all have few periods."""
     waves = waves_of(written)
     if waves is None:
         return None

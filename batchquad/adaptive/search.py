@@ -130,7 +130,8 @@ class Search:
         children = wanted * xp.sum(xp.all(proposal.lo < proposal.hi, axis=1), axis=0)
         asked = self._sum(mesh, children)
         rows = self._sum(mesh, xp.ones_like(wanted))
-        room = xp.minimum((self.effort.goal.max_evals - spent) / self.cost, self.effort.rows - rows)
+        cost = self.cost * (4 if self.cells.chart.waves else 1)  # Two windows, the rest, and f.
+        room = xp.minimum((self.effort.goal.max_evals - spent) / cost, self.effort.rows - rows)
         if m.everywhere(asked <= room):
             return wanted, asked > room
         rank = m.running_sum(xp.astype(children, m.dtype)) - self._by_row(
@@ -191,7 +192,7 @@ class Search:
         m, xp, mesh, rule = self.m, self.m.xp, state.mesh, self.accumulator.rule
         bound, pieces, goal = mesh.bound, mesh.pieces, self.effort.goal
         by_rule, by_range, rounding = (
-            bound.by_rule(m, rule),
+            self.accumulator.by_rule(mesh),
             bound.by_range(m),
             bound.rounding(m, rule),
         )
@@ -202,7 +203,7 @@ class Search:
         lo, hi, _ = piece
 
         # Which rows can gain nothing from a split?
-        blurred = xp.any(bound.doubtful, axis=0) | ~(at.switch | at.singular)
+        blurred = xp.any(bound.doubtful, axis=0) | ~(at.switch | at.singular) | (hi < 1.25 * lo)
         step = m.eps * hi + xp.where(blurred, at.resolution, 0)
         narrow = xp.where(
             hi == INF, lo > m.largest / 1e3, (hi - lo <= 4 * step) | (hi < 2**34 * m.tiny)
@@ -273,7 +274,7 @@ class Search:
         m, xp, (lo, hi, _) = self.m, self.m.xp, piece
         sliver = at.switch & (lo == 0) & (hi > m.eps) & (hi < INF)
         first, second = xp.where(sliver, m.eps**2, cuts[0]), xp.where(sliver, hi, cuts[1])
-        margin = 2 * notes.margin + 16 * step
+        margin = 2 * notes.margin + 16 * (m.eps * hi + at.resolution)
         found = (4 * margin < hi - lo) & ~xp.isnan(notes.switch) & ~sliver
         first, second = (
             xp.where(found, notes.switch - margin, first),

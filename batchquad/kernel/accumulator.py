@@ -4,7 +4,7 @@ A search proposes cells, paths and splits. Here it is checked that each path joi
 children tile their parent, and that a member lies in its cell; and here the pieces are bounded.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -82,9 +82,13 @@ class Accumulator:
         self.m, self.cells, self.members, self.rule = cells.m, cells, members, rule
         self.capacity = capacity
         """The most rows."""
+        self.few_radians = 64.0
+        """Waves that turn by no more over a piece are left to the rule."""
+        self._waves: tuple[Any, ...] = None, None, None
+        """A finished mesh, other members, and their values by parts, which may be needed twice."""
 
     def start(self, backward: Array, wanted: Array) -> Mesh:
-        """A row for each segment of the `wanted` cells, measured as `backward[segment, cell]` says."""
+        """A row for each segment of the `wanted` cells, turned as `backward[segment, cell]` says."""
         m, xp, cells = self.m, self.m.xp, self.cells
         path, segments = cells.path, len(cells.path) - 1
         cell, segment = xp.divmod(xp.arange(cells.count * segments, dtype=np.int32), segments)
@@ -158,7 +162,8 @@ class Accumulator:
         m, xp, cells, pieces = self.m, self.m.xp, self.cells, mesh.pieces.at(rows)
         found = bound_pieces(cells, pieces, self.rule.radii)
         if mesh.by_parts is not None:
-            found, by_parts = waves.improved(cells, pieces, self.rule, found)
+            wanted = self._gains_by_parts(mesh, pieces, found)
+            found, by_parts = waves.improved(cells, pieces, self.rule, found, wanted)
         smooth, unbounded = found.by_rule(m, self.rule) < INF, ~(found.by_range(m) < INF)
         applied = xp.any(smooth | unbounded, axis=0) & xp.all(pieces.hi < INF, axis=0) & valid
         rules = [self.rule] * len(pieces.lo)
@@ -170,9 +175,11 @@ class Accumulator:
             applied, values, (xp.full((*mesh.value.shape[:2], 1), np.nan, m.dtype),)
         )
         if mesh.by_parts is not None:
-            value = self._with_waves(pieces, self.members, by_parts & valid, found.centre, value)
+            by_parts &= valid
+            own = waves.by_parts(cells, pieces, self.members, self.rule, by_parts)
+            value = xp.where(by_parts, found.centre + own, value)
             taken = waves.values_taken(cells, pieces, self.rule) / len(self.rule.nodes)
-            applied = applied + xp.where(xp.any(by_parts, axis=0) & valid, taken, 0)
+            applied = applied + xp.where(xp.any(by_parts, axis=0), taken, 0)
             mesh = mesh._replace(by_parts=m.put(mesh.by_parts, rows, by_parts, valid))
         bound = PieceBound(
             *(m.put(x, rows, y, valid) for x, y in zip(mesh.bound, found, strict=True))
@@ -182,18 +189,15 @@ class Accumulator:
             bound=bound, value=m.put(mesh.value, rows, value, valid), fresh=fresh
         ), applied
 
-    def _with_waves(
-        self, pieces: Pieces, members: Members, by_parts: Array, centre: Array, value: Array
-    ) -> Array:
-        """`value[member, component, row]`, with that of `waves` in the rows taken `by_parts`."""
-        m, xp = self.m, self.m.xp
-
-        def values(rows: Array) -> tuple[Array]:
-            return (waves.by_parts(self.cells, pieces.at(rows), members, self.rule),)
-
-        nothing = xp.zeros((members.count, len(by_parts), 1), m.dtype)
-        (found,) = m.where_needed(xp.any(by_parts, axis=0), values, (nothing,))
-        return xp.where(by_parts, centre + found, value)
+    def _gains_by_parts(self, mesh: Mesh, pieces: Pieces, plain: PieceBound) -> Array:
+        """Where a row has many periods, and an error above rounding. Any answer is sound."""
+        m, xp, cells = self.m, self.m.xp, self.cells
+        sizes = xp.where(xp.isfinite(mesh.value[0]), abs(mesh.value[0]), 0)
+        most = m.fold("max", sizes, mesh.pieces.cell, cells.count)
+        matters = plain.radius > m.eps * most[:, xp.minimum(pieces.cell, cells.count - 1)]
+        resolved = plain.by_rule(m, self.rule) < 100 * plain.rounding(m, self.rule)
+        radians = xp.max(waves.radians(cells, pieces, pieces.hi[0] - pieces.lo[0]), axis=0)
+        return matters & ~resolved & (radians > self.few_radians)
 
     def by_rule(self, mesh: Mesh) -> Array:
         """Bounds the error of each row's value."""
@@ -212,9 +216,10 @@ class Accumulator:
         by_range = mesh.bound.by_range(m)
         if mesh.by_parts is not None and not m.everywhere(~mesh.by_parts):
             if members is not self.members:
-                value = self._with_waves(
-                    mesh.pieces, members, mesh.by_parts, mesh.bound.centre, value
-                )
+                if self._waves[0] is not mesh or self._waves[1] is not members:
+                    own = waves.by_parts(cells, mesh.pieces, members, self.rule, mesh.by_parts)
+                    self._waves = mesh, members, mesh.bound.centre + own
+                value = xp.where(mesh.by_parts, self._waves[2], value)
             # Such a row is bounded only about its value.
             by_rule = xp.where(mesh.by_parts, by_range, by_rule)
             by_range = xp.where(mesh.by_parts, INF, by_range)

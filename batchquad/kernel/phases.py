@@ -214,7 +214,8 @@ def waves_of(output: Node) -> Waves | None:
         if terms and len(terms) <= _MOST_TERMS and any(phase.part(1) for phase in terms):
             found[node] = terms
 
-    smooth, kept = ZERO, {}
+    smooth = ZERO
+    kept: Terms = {}
     for phase, (re, im) in found.get(output, {}).items():
         if not phase.part(1):
             angle = phase.coefficient(0)

@@ -37,6 +37,7 @@ _RADII = np.array([0.6, 1.2, 2.2])
 _TAIL_SHARE = 0.42
 """The radius of the discs along a tail, over t."""
 _AT_ONCE = 2**14
+"""Entries of a node for each of a window's nodes, on the host."""
 
 
 class Stencil(NamedTuple):
@@ -79,11 +80,10 @@ def stencil(count: int) -> Stencil:
 
 
 def _windows(m: Engine, pieces: Pieces) -> list[Interval]:
-    """At the lower and at the upper end. A tail has the first one twice."""
+    """At the lower end, and at the upper end if that is finite."""
     xp, lo, hi = m.xp, pieces.lo[0], pieces.hi[0]
     first = Interval(lo, m.keep(xp.where(lo > 0, xp.minimum(lo * _RATIO, hi), hi)))
-    last = Interval(m.keep(xp.where(lo > 0, xp.maximum(hi * (1 / _RATIO), lo), lo)), hi)
-    return [first, iv.where(m, hi < INF, last, first)]
+    return [first, Interval(m.keep(xp.where(lo > 0, xp.maximum(hi * (1 / _RATIO), lo), lo)), hi)]
 
 
 def _known(cells: Cells, pieces: Pieces, lanes: Lanes) -> dict[Node, Bound]:
@@ -100,16 +100,19 @@ def _known(cells: Cells, pieces: Pieces, lanes: Lanes) -> dict[Node, Bound]:
     return {node: relaid(u) for node, u in cells.bounds(pieces).items()}
 
 
+def radians(cells: Cells, pieces: Pieces, width: Array) -> Array:
+    """The least that each phase turns over a width in t, as [wave, component, row]."""
+    m, node, lanes = cells.m, _waves(cells).slopes, Lanes(cells.m, 0)
+    (slope,) = lanes.analyse([node], _known(cells, pieces, lanes))
+    found = m.keep(iv.mignitude(m, slope.range)[..., 0, :] * m.keep(width))
+    return m.xp.broadcast_to(m.xp.fmax(found, 0), (*node.shape, len(width)))
+
+
 def is_fast(cells: Cells, pieces: Pieces) -> Array:
     """Which waves are integrated by parts, as [wave, component, row]."""
-    m, waves, lanes = cells.m, _waves(cells), Lanes(cells.m, 0)
-    (slope,) = lanes.analyse([waves.slopes], _known(cells, pieces, lanes))
-    lo, hi = _windows(m, pieces)[0]
-    radians = m.keep(iv.mignitude(m, slope.range)[..., 0, :] * m.keep(hi - lo))
-    fast = (
-        (radians >= FEWEST_RADIANS[m.dtype.name]) & (radians < m.largest) & (hi - lo > m.tiny**0.5)
-    )
-    return m.xp.broadcast_to(fast, (*waves.slopes.shape, len(lo)))
+    m, (lo, hi) = cells.m, _windows(cells.m, pieces)[0]
+    turned = radians(cells, pieces, hi - lo)
+    return (turned >= FEWEST_RADIANS[m.dtype.name]) & (turned < m.largest) & (hi - lo > m.tiny**0.5)
 
 
 def _waves(cells: Cells) -> WaveChart:
@@ -120,8 +123,8 @@ def _waves(cells: Cells) -> WaveChart:
 class _Rest(Cells):
     """The same cells, for f less the waves that are fast in each row."""
 
-    def __init__(self, cells: Cells) -> None:
-        vars(self).update(vars(cells), chart=replace(cells.chart, values=_waves(cells).rest))
+    def __init__(self, cells: Cells, rest: Node) -> None:
+        vars(self).update(vars(cells), chart=replace(cells.chart, values=rest))
         self._whole = cells
 
     def _fast(self, pieces: Pieces) -> Array:
@@ -144,92 +147,121 @@ def _polynomial(m: Engine, coefficients: np.ndarray, q: Array) -> Array:
     return iv.above(m, total)
 
 
-def _remainder(m: Engine, size: Array, radians: Array) -> Array:
-    """Bounds |C^(n) / nu^n| by Cauchy's estimate, from discs whose radius spans `radians`."""
-    count = NODES[m.dtype.name]
-    ratio = math.factorial(count) ** (1 / count) / radians
-    return iv.above(m, size * (iv.whole_power(ratio, count) + m.tiny))
+class _Analysis:
+    """The errors of integration by parts in some rows, as [wave, component, row]."""
 
+    def __init__(self, cells: Cells, pieces: Pieces) -> None:
+        m, self.waves = cells.m, _waves(cells)
+        self.m, self.lanes, self.count = m, Lanes(m, len(_RADII)), NODES[m.dtype.name]
+        self.known = _known(cells, pieces, self.lanes)
+        self.slope, scale = self.lanes.analyse([self.waves.slopes, cells.chart.scale], self.known)
+        self.least, self.scale = iv.mignitude(m, self.slope.range), iv.magnitude(m, scale.range)
+        self.lo, self.hi = pieces.lo, pieces.hi
 
-def _on_tail(cells: Cells, pieces: Pieces, slope: Array) -> tuple[Array]:
-    """Bounds the remainder's integral, and is finite only if G vanishes at infinity."""
-    m, xp, node, start = cells.m, cells.m.xp, _waves(cells).amplitudes, pieces.lo
-    sector = Sector(m, cells.bounds(pieces), start, _TAIL_SHARE)
-    size = sector.size(node).lane(0)
-    decays = ((growth.rate(m, size) < 0) | (size.a == -INF)) & ~sector.line.bounds[node].doubtful
-    most = xp.where(decays, iv.up(m, xp.exp(size.a), 16), INF)
-    most = xp.sum(evaluate.filled(m, most, node.shape, 2), axis=0)
-    # The integral of (start / t)^n from `start` on is start / (n - 1).
-    found = _remainder(m, most, _TAIL_SHARE * start * slope) * start / (NODES[m.dtype.name] - 1)
-    return (iv.above(m, found)[..., 0, :],)
+    def _amplitudes(self, span: Interval, width: Array, stretch: Any = 1) -> Bound:
+        """On discs of `_RADII` widths at the span's start, which grow by `stretch` with t."""
+        m, xp = self.m, self.m.xp
+        # A node's product with the width and the sum are rounded; the width is exact (Sterbenz).
+        discs = m.array(np.append(0, _RADII)[:, None]) * width
+        reach = iv.above(m, xp.where(self.lanes.rounding, m.eps * (width + span.hi / 2), discs))
+        relative = iv.above(m, ratio_to_logarithm(m, reach / span.lo))
+        t = Bound(span, iv.above(m, reach * stretch), relative)
+        return self.lanes.analyse([self.waves.amplitudes], self.known | {X: t})[0]
 
-
-def _errors(cells: Cells, pieces: Pieces) -> tuple[Array, Array]:
-    """Each wave's error as [wave, component, row], and the part that no split would lessen."""
-    m, xp, waves, rows = cells.m, cells.m.xp, _waves(cells), len(pieces.cell)
-    count, lanes = NODES[m.dtype.name], Lanes(m, len(_RADII))
-    lo, hi, (first, last) = pieces.lo[0], pieces.hi[0], _windows(m, pieces)
-    finite = hi < INF
-
-    # Three blocks of rows: the two windows, and the whole piece if it is finite.
-    known = _known(cells, pieces.at(np.tile(np.arange(rows), 3)), lanes)
-    whole = Interval(lo, xp.where(finite, hi, first.hi))
-    span = Interval(*(xp.concat(ends)[None] for ends in zip(first, last, whole, strict=True)))
-    widths = [m.keep(window.hi - window.lo) for window in (first, last, first)]
-    width, radii = xp.concat(widths)[None], m.array(np.append(0, _RADII)[:, None])
-    # A node's product with the width and the sum are rounded. Beyond the first window the
-    # discs about the whole piece grow in proportion to t.
-    reach = iv.above(m, xp.where(lanes.rounding, m.eps * (width + 0.5 * span.hi), radii * width))
-    one = xp.ones_like(lo)
-    stretch = xp.concat([one, one, xp.where(first.hi < whole.hi, whole.hi / lo, 1)])
-    relative = iv.above(m, ratio_to_logarithm(m, reach / span.lo))
-    (c,) = lanes.analyse(
-        [waves.amplitudes], known | {X: Bound(span, iv.above(m, reach * stretch), relative)}
-    )
-    ends = iv.point(xp.concat([lo, last.hi, lo])[None])
-    outputs = [waves.turns, waves.slopes, cells.chart.scale]
-    turn, slope, scale = lanes.analyse(outputs, known | {X: Bound(ends)})
-
-    def of_parts(values: Array, u: Bound) -> Array:
+    def _of_parts(self, values: Array, u: Bound) -> Array:
         """Summed over the real and imaginary parts."""
-        values = xp.where(u.doubtful | u.infinite, INF, values)
-        return xp.sum(xp.broadcast_to(values, (*waves.turns.shape, len(radii), 3 * rows)), axis=0)
+        values = self.m.xp.where(u.doubtful | u.infinite, INF, values)
+        return self.m.xp.sum(evaluate.filled(self.m, values, self.waves.turns.shape, 2), axis=0)
 
-    def blocks(values: Array) -> list[Array]:
-        """The least over the lanes."""
-        values = xp.broadcast_to(
-            xp.min(xp.fmin(values, INF), axis=-2), (*waves.slopes.shape, 3 * rows)
+    def _rounding(self, u: Bound) -> Array:
+        drift = self.m.xp.where(self.lanes.rounding, u.drift, 0)[..., :1, :]
+        return self.m.xp.fmin(drift, u.range.hi - u.range.lo)
+
+    def _drifts(self, c: Bound) -> Array:
+        return self._of_parts(self.m.xp.where(self.lanes.rounding, 0, c.drift), c)[..., 1:, :]
+
+    def _best(self, errors: Array) -> Array:
+        """Over the lanes, which leaves [wave, component, row]."""
+        m, xp = self.m, self.m.xp
+        return evaluate.filled(m, xp.min(xp.fmin(errors, INF), -2), self.waves.slopes.shape, 1)
+
+    def at_end(self, window: Interval, end: Array) -> tuple[Array, Array]:
+        """The error in the computed G, and the part of it that no split would lessen."""
+        m, xp, table, width = self.m, self.m.xp, stencil(self.count), window.hi - window.lo
+        c = self._amplitudes(Interval(window.lo[None], window.hi[None]), width)
+        (turn,) = self.lanes.analyse(
+            [self.waves.turns], self.known | {X: Bound(iv.point(end[None]))}
         )
-        return xp.split(values, 3, axis=-1)
+        noise = self._of_parts(self._rounding(c), c) + 64 * m.tiny
+        size = self._of_parts(iv.magnitude(m, c.range), c)
+        spread = self._of_parts(c.range.hi - c.range.lo, c)
+        length, q = iv.above(m, self.scale / self.least), iv.above(m, 1 / (self.least * width))
+        # What the derivatives make of a change in the values.
+        gain = _polynomial(m, np.append(0, abs(table.weights[1:]).sum(axis=1))[:, None], q)
+        # Each factor q is off by 3 epsilons and the slope's error, and each sum adds half of one.
+        lost = self.count * (5 * m.eps + self._rounding(self.slope) / self.least)
+        lost = xp.where(lost < 0.1, 1.1 * lost, INF)
+        # Then come a product with the turn, and the sums over parts, ends, waves and the rest.
+        shift = self._of_parts(self._rounding(turn), turn)
+        shift = shift + (2 * self.waves.slopes.shape[0] + 4) * m.eps * (length + shift)
+        floor = length * noise + shift * (size + 1.1 * gain * spread)
+        truncation = self._drifts(c) * _polynomial(m, table.errors, q)
+        error = floor + length * (gain * (noise + lost * spread) + truncation)
+        return self._best(error), self._best(floor)
 
-    drift, shift = of_parts(c.drift, c), of_parts(turn.drift, turn)[..., :1, :]
-    noise = drift[..., :1, :] + 64 * m.tiny
-    size, spread = (
-        of_parts(x, c)[..., :1, :] for x in (iv.magnitude(m, c.range), c.range.hi - c.range.lo)
-    )
-    least = iv.mignitude(m, slope.range)
-    length = iv.above(m, iv.magnitude(m, scale.range) / least)
-    q, rule = iv.above(m, 1 / (least * width)), stencil(count)
-    gain = _polynomial(
-        m, abs(rule.weights).sum(axis=1, keepdims=True) * (np.arange(count) > 0)[:, None], q
-    )
-    # Each factor q is off by 3 epsilons and the slope's error; each sum adds half an epsilon.
-    lost = count * (5 * m.eps + (slope.drift * xp.ones_like(radii))[..., :1, :] / least)
-    lost = xp.where(lost < 0.1, 1.1 * lost, INF)
-    products = 2 * waves.slopes.shape[0] + 4
-    floor = length * noise + (products * m.eps * length + shift) * (size + 1.1 * gain * spread)
-    truncation = drift[..., 1:, :] * _polynomial(m, rule.errors, q)
-    at_ends = floor + length * (gain * (noise + lost * spread) + truncation)
+    def _remainder(self, size: Array, radius: Array, width: Array) -> Array:
+        """Bounds `width` times |C^(n) / nu^n| by Cauchy's estimate, with the chart's scale."""
+        m, ratio = self.m, math.factorial(self.count) ** (1 / self.count) / (radius * self.least)
+        found = iv.above(m, size * (iv.whole_power(ratio, self.count) + m.tiny))
+        return iv.above(m, iv.above(m, found * width) * self.scale)
 
-    # With discs that grow, the integral of (lo / t)^n is at most lo / (n - 1), and that under `width`.
-    inside = blocks(_remainder(m, drift[..., 1:, :], radii[1:] * width * least) * width)[2]
-    least = blocks(least)[0][..., None, :]
+    def inside(self, window: Interval) -> Array:
+        """The remainder on a finite piece. Beyond its first window the discs grow as t does."""
+        m, width = self.m, window.hi - window.lo
+        stretch = m.xp.where(window.hi < self.hi, self.hi / self.lo, 1)
+        c = self._amplitudes(Interval(self.lo, self.hi), width, stretch)
+        # The integral of (lo / t)^n is then at most lo / (n - 1), which is less than the width.
+        return self._best(self._remainder(self._drifts(c), m.array(_RADII[:, None]) * width, width))
+
+    def on_tail(self) -> tuple[Array, Array]:
+        """The remainder, which is finite only if G tends to 0; and where G surely has no limit."""
+        m, xp, node = self.m, self.m.xp, self.waves.amplitudes
+        sector = Sector(m, self.known, self.lo, _TAIL_SHARE)
+        upper, lower = sector.size(node).lane(0), sector.line.size(node).lane(1)
+        known = (upper.a < INF) & ~sector.line.bounds[node].doubtful
+        rise = xp.where(known, xp.where(upper.a > -INF, growth.rate(m, upper), -INF), INF)
+        fall = xp.where(lower.a < INF, growth.rate(m, lower), INF)
+        size, rise, fall = (
+            evaluate.filled(m, x, node.shape, 2)
+            for x in (iv.up(m, xp.exp(upper.a), 16), rise, fall)
+        )
+        size, rise, fall = xp.sum(size, axis=0), xp.max(rise, axis=0), xp.min(fall, axis=0)
+        # The integral of (lo / t)^n from lo on is lo / (n - 1).
+        found = self._remainder(size, _TAIL_SHARE * self.lo, self.lo / (self.count - 1))
+        # If C does not fall and outgrows its derivatives, G swings, while the remainder converges.
+        swings = (fall <= 0) & (rise + fall < 0.99) & (rise < self.count - 2)
+        return self._best(xp.where(rise < 0, found, INF)), swings[..., 0, :]
+
+
+def _errors(cells: Cells, pieces: Pieces) -> tuple[Array, Array, Array]:
+    """As [wave, component, row]: the error, the part that no split lessens, and divergence."""
+    m, xp, finite = cells.m, cells.m.xp, pieces.hi[0] < INF
+
+    def if_finite(rows: Any) -> tuple[Array, Array]:
+        found, (first, last) = _Analysis(cells, pieces.at(rows)), _windows(m, pieces.at(rows))
+        error, floor = found.at_end(last, last.hi)
+        return error + found.inside(first), floor
+
+    first = _windows(m, pieces)[0]
+    error, floor = _Analysis(cells, pieces).at_end(first, first.lo)
+    nothing = xp.zeros((*error.shape[:2], 1), m.dtype)
+    beyond, rounding = m.where_needed(finite, if_finite, (nothing + INF, nothing))
+    swings = nothing != 0
     if any(edge.scalar in (None, -INF, INF) for edge in cells.chart.edges[:2]):
-        (inside,) = m.where_needed(
-            ~finite, lambda some: _on_tail(cells, pieces.at(some), least[..., some]), (inside,)
+        beyond, swings = m.where_needed(
+            ~finite, lambda rows: _Analysis(cells, pieces.at(rows)).on_tail(), (beyond, swings)
         )
-    error, floor = (x[0] + xp.where(finite, x[1], 0) for x in map(blocks, (at_ends, floor)))
-    return xp.fmin(error + inside * blocks(iv.magnitude(m, scale.range))[0], INF), floor
+    return error + beyond, floor + rounding, swings
 
 
 def _bounds(cells: Cells, pieces: Pieces, rule: Rule) -> tuple[Array, ...]:
@@ -237,11 +269,12 @@ def _bounds(cells: Cells, pieces: Pieces, rule: Rule) -> tuple[Array, ...]:
     centre, which is the rest's on a tail; and where the integral diverges.
     """
     m, xp, fast = cells.m, cells.m.xp, is_fast(cells, pieces)
-    error, rounding = (xp.sum(xp.where(fast, x, 0), axis=0) for x in _errors(cells, pieces))
+    *errors, swings = _errors(cells, pieces)
+    error, rounding = (xp.sum(xp.where(fast, x, 0), axis=0) for x in errors)
     error = xp.where(xp.any(fast, axis=0), error, INF)
-    if _waves(cells).rest is None:
-        return iv.above(m, error), rounding, xp.zeros_like(error), xp.zeros(error.shape, bool)
-    rest, tail = bound_pieces(_Rest(cells), pieces, rule.radii), pieces.hi[0] == INF
+    if (node := _waves(cells).rest) is None:
+        return iv.above(m, error), rounding, xp.zeros_like(error), swings[0] & fast[0]
+    rest, tail = bound_pieces(_Rest(cells, node), pieces, rule.radii), pieces.hi[0] == INF
     # If the waves converge and the rest diverges, then so does f.
     diverges = (error < INF) & (rest.fault == Status.DIVERGENT)
     added = m.eps * xp.where(tail, abs(rest.centre), rule.amplification * rest.size)
@@ -251,16 +284,15 @@ def _bounds(cells: Cells, pieces: Pieces, rule: Rule) -> tuple[Array, ...]:
 
 
 def improved(
-    cells: Cells, pieces: Pieces, rule: Rule, plain: PieceBound
+    cells: Cells, pieces: Pieces, rule: Rule, plain: PieceBound, wanted: Array
 ) -> tuple[PieceBound, Array]:
-    """Bounds by parts where they are better than the `plain` ones, and where that is.
+    """Bounds by parts where they are `wanted` and beat the `plain` ones; and where that is.
 
-    There no rule applies, `radius` is the error of `centre` plus `by_parts`, and `noise` its rounding.
+    There no rule applies. `radius` is the error of `centre` plus `by_parts`, `noise` its rounding.
     """
     m, xp, by_rule = cells.m, cells.m.xp, plain.by_rule(cells.m, rule)
     # Only where f is defined is it the sum of its waves.
-    wanted = ~plain.doubtful & ~plain.infinite & ~(by_rule < 100 * plain.rounding(m, rule))
-    wanted &= xp.any(is_fast(cells, pieces), axis=0)
+    wanted = wanted & ~plain.doubtful & ~plain.infinite & xp.any(is_fast(cells, pieces), axis=0)
     unknown = xp.full(wanted.shape, INF, m.dtype)
     error, rounding, centre, diverges = m.where_needed(
         xp.any(wanted, axis=0),
@@ -280,43 +312,61 @@ def values_taken(cells: Cells, pieces: Pieces, rule: Rule) -> Array:
     return cells.m.xp.where(pieces.hi[0] < INF, 2 * count + rest, count)
 
 
-def by_parts(cells: Cells, pieces: Pieces, members: Members, rule: Rule) -> Array:
-    """The integral of the fast waves, and on a finite piece of the rest: [member, component, row]."""
-    m, rows = cells.m, len(pieces.cell)
-    each = members.count * max(math.prod(_waves(cells).turns.shape), cells.chart.width)
-    step = rows if m.compiled else max(_AT_ONCE // each, 1)
-    found = [
-        _values(cells, pieces.at(slice(n, n + step)), members, rule) for n in range(0, rows, step)
-    ]
-    return m.xp.moveaxis(m.xp.concat(found, axis=1), -1, 0)
-
-
-def _values(cells: Cells, pieces: Pieces, members: Members, rule: Rule) -> Array:
-    m, xp, waves, finite = cells.m, cells.m.xp, _waves(cells), pieces.hi[0] < INF
+def _antiderivative(
+    cells: Cells, pieces: Pieces, members: Members, end: Array, other: Array
+) -> Array:
+    """G at one `end` of each window, as [member, wave, component, row]."""
+    m, xp, waves = cells.m, cells.m.xp, _waves(cells)
     known, table = cells.values(pieces, members), stencil(NODES[m.dtype.name])
-    windows = _windows(m, pieces)[: 1 if m.everywhere(~finite) else 2]
-    # Each window's nodes start from the piece's end. Their axis is [node, window], flattened.
-    nodes = [
-        xp.clip(end + m.keep(other - end) * m.array(table.nodes[:, None]), *window)
-        for window, (end, other) in zip(windows, (windows[0], windows[-1][::-1]), strict=False)
-    ]
-    t = m.keep(xp.stack(nodes, axis=1))[..., None]
-    (c,) = evaluate.run(m, [waves.amplitudes], known | {X: xp.reshape(t, (-1, *t.shape[2:]))}, 3)
-    turn, slope = evaluate.run(m, [waves.turns, waves.slopes], known | {X: t[0]}, 3)
-    c = xp.broadcast_to(c, (*c.shape[:3], math.prod(t.shape[:2]), *t.shape[2:3], c.shape[-1]))
-    c = xp.moveaxis(xp.reshape(c, (*c.shape[:3], *t.shape[:3], -1)), 3, 0)
-    changes, weights = m.keep(c - c[0]), m.array(table.weights)
-    derivatives: Any = xp.tensordot(
-        weights, changes, 1, **({"precision": "highest"} if m.compiled else {})
-    )
-    q = 1 / (slope * m.keep(t[-1] - t[0]))
-    re, im = derivatives[-1]
-    for k in range(len(weights) - 2, -1, -1):
-        term = derivatives[k] if k else c[0]
+    width = m.keep(other - end)
+    # Rounding is monotonic, and the width exact, so no node leaves the window.
+    t = m.keep(end + width * m.array(table.nodes[:, None]))[..., None]
+    (c,) = evaluate.run(m, [waves.amplitudes], known | {X: t}, 3)
+    turn, slope = evaluate.run(m, [waves.turns, waves.slopes], known | {X: end[None, :, None]}, 3)
+    c = xp.moveaxis(xp.broadcast_to(c, (*c.shape[:3], *t.shape[:2], c.shape[-1])), 3, 0)
+    weights, changes = m.array(table.weights[1:]), m.keep(c - c[0])
+    if m.compiled:  # An accelerator may multiply matrices in a lower precision.
+        derivatives = xp.sum(xp.reshape(weights, (*weights.shape, 1, 1, 1, 1, 1)) * changes, axis=1)
+    else:
+        derivatives = np.tensordot(weights, changes, 1)
+    q, (re, im) = m.keep(1 / (slope[:, :, 0] * width[:, None])), derivatives[-1]
+    for term in (c[0], *derivatives[:-1])[::-1]:
         re, im = term[0] - q * im, term[1] + q * re
-    ends = turn[0] * im + turn[1] * re
-    found = xp.where(finite[:, None], ends[:, :, -1], 0) - ends[:, :, 0]
-    found = xp.sum(xp.where(is_fast(cells, pieces)[..., None], found, 0), axis=0)
-    if waves.rest is None or len(windows) == 1:
-        return found
-    return found + xp.where(finite[:, None], apply_rule(_Rest(cells), pieces, members, [rule]), 0)
+    return xp.moveaxis(turn[0, :, :, 0] * im + turn[1, :, :, 0] * re, -1, 0)
+
+
+def _integrals(cells: Cells, pieces: Pieces, members: Members, rule: Rule) -> Array:
+    m, xp, waves, finite = cells.m, cells.m.xp, _waves(cells), pieces.hi[0] < INF
+    (first, last), fast = _windows(m, pieces), is_fast(cells, pieces)
+
+    def at(rows: Any, end: Array, other: Array) -> Array:
+        found = _antiderivative(cells, pieces.at(rows), members, end[rows], other[rows])
+        return xp.sum(xp.where(fast[..., rows], found, 0), axis=1)
+
+    def if_finite(rows: Any) -> tuple[Array]:
+        found = at(rows, last.hi, last.lo)
+        if waves.rest is None:
+            return (found,)
+        rest = apply_rule(_Rest(cells, waves.rest), pieces.at(rows), members, [rule])
+        return (found + xp.moveaxis(rest, -1, 0),)
+
+    nothing = xp.zeros((members.count, fast.shape[1], 1), m.dtype)
+    return m.where_needed(finite, if_finite, (nothing,))[0] - at(slice(None), *first)
+
+
+def by_parts(cells: Cells, pieces: Pieces, members: Members, rule: Rule, wanted: Array) -> Array:
+    """The fast waves' integral, and on a finite piece the rest's: [member, component, row]."""
+    m, xp = cells.m, cells.m.xp
+    each = members.count * max(math.prod(_waves(cells).turns.shape), cells.chart.width)
+
+    def integrals(rows: Any) -> tuple[Array]:
+        groups = (
+            [rows]
+            if m.compiled
+            else np.array_split(rows, min(len(rows) * each // _AT_ONCE + 1, len(rows)))
+        )
+        found = [_integrals(cells, pieces.at(group), members, rule) for group in groups]
+        return (xp.concat(found, axis=-1),)
+
+    nothing = xp.zeros((members.count, len(wanted), 1), m.dtype)
+    return m.where_needed(xp.any(wanted, axis=0), integrals, (nothing,))[0]

@@ -45,9 +45,9 @@ def _remainder(m: Engine, count: int, odd: int, v: Array, u: Array) -> Array:
 def _record(name: str, odd: int) -> Function:
     def value(m: Engine, v: Array, u: Array) -> Array:
         ratios = [(v * v - (k - 0.5) ** 2) / (2 * k) for k in range(_TERMS + odd) if k]
-        square, total = (1 / u) ** 2, 0.0
+        square, total = 1 / (u * u), 0.0
         for k in range(_TERMS - 4 + odd, odd - 1, -2):
-            total = -ratios[k] * ratios[k + 1] * square * (1 + total)
+            total = (total + 1) * square * (-ratios[k] * ratios[k + 1])
         return total * ratios[0] if odd else total
 
     def size(m: Engine, v: Array, u: Array) -> Array:
