@@ -17,7 +17,6 @@ from batchquad.kernel.engine import Engine
 from batchquad.kernel.functions import FUNCTIONS, expanded
 from batchquad.kernel.functions.record import Accuracy, Function
 from batchquad.kernel.interval import point
-from batchquad.kernel.quotients import PREFIX
 from batchquad.kernel.ranges import allowance
 from batchquad.kernel.series import without_cancellation
 from batchquad.result import Array
@@ -77,8 +76,8 @@ def _arguments(g: Function, dtype: np.dtype) -> list[Array]:
 def _special_values(m: Engine, numbers: Array) -> Array:
     """All true on a machine that has not been told to assume that numbers are finite."""
     xp, (zero, one, inf, nan, small) = m.xp, numbers
-    undefined = zero / zero, inf - inf, zero * inf, xp.sqrt(-one), xp.log(-one)
-    undefined += xp.maximum(nan, one), xp.minimum(one, nan)
+    undefined = [zero / zero, inf - inf, zero * inf, xp.sqrt(-one), xp.log(-one)]
+    undefined += [xp.maximum(nan, one), xp.minimum(one, nan)]
     facts = [xp.isnan(value) for value in undefined]
     facts += [xp.fmin(nan, one) == one, xp.fmax(one, nan) == one, ~(nan <= one), ~(nan >= one)]
     facts += [one / zero == inf, xp.exp(-inf) == zero, xp.isinf(inf), ~xp.isfinite(nan)]
@@ -134,7 +133,7 @@ def _rows(m: Engine, names: Iterable[str]) -> list[Row]:
 
 def _is_computed(op: str) -> bool:
     """By a library, and not from other steps."""
-    return op in FUNCTIONS and FUNCTIONS[op].expansion is None and not op.startswith(PREFIX)
+    return op in FUNCTIONS and FUNCTIONS[op].expansion is None and " " not in op
 
 
 @lru_cache(maxsize=256)

@@ -19,10 +19,11 @@ from flint import ctx, fmpq, fmpq_series
 
 from batchquad.kernel import interval as iv
 from batchquad.kernel.analysis import Lanes
-from batchquad.kernel.bound import NO, Bound, ratio_to_logarithm
+from batchquad.kernel.bound import Bound, ratio_to_logarithm
 from batchquad.kernel.engine import Engine
 from batchquad.kernel.functions import FUNCTIONS
 from batchquad.kernel.functions.record import Accuracy, Function
+from batchquad.kernel.host import NumPyEngine
 from batchquad.kernel.interval import INF, Interval
 from batchquad.result import Array
 from batchquad.tracing.graph import ZERO, Node, apply, in_order, variable
@@ -50,21 +51,6 @@ _ARITHMETIC: dict[str, Callable[..., Any]] = {
     "div": lambda s, t: s * t.inv(),  # Unlike a quotient, this refuses 0 / 0.
     "pow": lambda s, t: (s.log() * t).exp(),
 }
-
-
-class _Host(Engine):
-    """As much of an engine as one analysis in NumPy needs."""
-
-    name, xp, compiled = "numpy", np, False
-
-    def everywhere(self, condition: Array) -> bool:
-        return bool(np.all(condition))
-
-    def flushes(self, values: Array) -> Array:
-        return NO
-
-
-_Host.__abstractmethods__ = frozenset()  # The rest is for the search.
 
 
 def has_series(node: Node) -> bool:
@@ -105,7 +91,7 @@ def _coefficients(formula: Node) -> list[Any]:
 def _sizes_on_discs(formula: Node) -> Array:
     """Bounds |g| on the disc of each radius. Where the bound is finite, g is analytic there."""
     centre = Bound(iv.point(np.zeros((1, 1))), np.stack([0 * _RADII, _RADII]))
-    (found,) = Lanes(_Host(np.float64), 1).analyse([formula], {U: centre})  # type: ignore[abstract]
+    (found,) = Lanes(NumPyEngine(np.float64), 1).analyse([formula], {U: centre})
     sizes = np.broadcast_to(found.drift, (2, len(_RADII)))[1]
     return np.where(found.doubtful | found.infinite | np.isnan(sizes), INF, sizes).ravel()
 

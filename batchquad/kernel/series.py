@@ -39,8 +39,19 @@ def _complement(c: Node, term: Node) -> Node | None:
     return expanded([reduce(mul, [minus[each](*node.args) for each in levels], scale)])[0]  # type: ignore[index]
 
 
+def _root_less_its_start(root: Node, c: Node) -> Node:
+    """sqrt(c^2 + w) - c, which for a parameter c > 0 is w / (sqrt(c^2 + w) + c)."""
+    (total,) = root.args
+    if total.op != "add" or c**2 not in total.args or c.varies:
+        return root - c
+    w = total.args[total.args[0] is c**2]
+    return select(apply("lt", 0, c), w / (root + c), root - c)
+
+
 def _local_form(old: Node, node: Node) -> Node:
     """1 - tanh(u), exp(u) - 1, log(1 + u) and the like, as the functions that were meant."""
+    if node.op == "sub" and node.args[0].op == "sqrt" and node.args[1].scalar is None:
+        return _root_less_its_start(*node.args)
     is_log = node.op == "log"
     total = node.args[0] if is_log else node
     if total.op not in ("add", "sub") or total.args[0].scalar is total.args[1].scalar is None:
@@ -106,8 +117,8 @@ class _Product:
         for place, arg in enumerate(_factors(node)):
             self.sides[side ^ (node.op == "div" and place)][arg] += n * (node.detail or 1)
 
-    def node(self) -> Node:
-        """With the factors of the parameters together, so that they are computed once."""
+    def parts(self) -> tuple[Node, Node, Node]:
+        """The factor of the parameters, and the numerator and the denominator that vary."""
         fixed, varying = (
             [
                 reduce(
@@ -117,7 +128,7 @@ class _Product:
             ]
             for v in (False, True)
         )
-        return self.sign * fixed[0] / fixed[1] * varying[0] / varying[1]
+        return self.sign * fixed[0] / fixed[1], varying[0], varying[1]
 
 
 def _factors(node: Node) -> Sequence[Node]:
@@ -140,6 +151,21 @@ def _product_steps(root: Node) -> list[Node]:
     return [node for node in done if _factors(node)]
 
 
+def _differences(steps: Sequence[Node]) -> dict[Node, Node]:
+    """g(a w) - g(b w) in a quotient, for parameters a and b, through the small (a - b) w."""
+    found = {}
+    for node in steps:
+        g = FUNCTIONS.get(node.args[0].op) if node.op == "sub" and node.varies else None
+        if g and g.between and node.args[1].op == g.name:
+            u, v = (term.args[0] for term in node.args)
+            (a, *w), (b, *other) = _Product(u).parts(), _Product(v).parts()
+            if w == other and any(step.op == "operand" for step in in_order([a, b])):
+                found[node] = g.between(u, v, (a - b) * w[0] / w[1])
+    divisions = (node for node in steps if found and node.op == "div" and node.args[1].varies)
+    factors = {u for node in divisions for side in _Product(node).sides for u in side}
+    return {node: form for node, form in found.items() if node in factors}
+
+
 class _Vanishing(NamedTuple):
     """A factor that is u^order times a function that is smooth through u = 0."""
 
@@ -158,7 +184,7 @@ def _vanishing(node: Node, zeros: dict[Node, Zero]) -> _Vanishing | None:
     if g and (over := g.over_argument):
         return _Vanishing(u, 1, lambda j: expanded([over(u)])[0])
     h = quotients.expansion_of(zeros[node].formula)
-    return h and _Vanishing(u, h.order, lambda j: quotients.divided(h, j, u, node))
+    return _Vanishing(u, h.order, lambda j: quotients.divided(h, j, u, node)) if h else None
 
 
 def _divided_out(root: Node, zeros: dict[Node, Zero]) -> Node:
@@ -193,10 +219,11 @@ def _divided_out(root: Node, zeros: dict[Node, Zero]) -> Node:
         return root
     for u in [u for u in product.sides[0] if u in atoms and product.sides[1][u]]:
         common = min(side[u] for side in product.sides)
-        for side in product.sides:
-            side[u] -= common
+        for exponents in product.sides:
+            exponents[u] -= common
         product.sides[0][_over_itself(u)] = 1
-    return graph.broadcast(product.node(), root.shape) if root.shape else product.node()
+    fixed, above, below = product.parts()
+    return graph.broadcast(fixed * above / below, root.shape)
 
 
 def _take_out(
@@ -278,8 +305,8 @@ def _with_series(outputs: Sequence[Node], formulas: Formulas) -> list[Node]:
 def _without_cancellation(given: tuple[Node, ...]) -> list[Node]:
     outputs = graph.rewrite(given, _local_form)
     formulas = Formulas(outputs)
-    if fractions := formulas.over_common_denominators():
-        outputs = _replaced(outputs, fractions)
+    if changed := formulas.over_common_denominators() | _differences(formulas.steps):
+        outputs = _replaced(outputs, changed)
         formulas = Formulas(outputs)
     return _with_series(outputs, formulas)
 

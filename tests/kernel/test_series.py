@@ -95,6 +95,11 @@ def test_a_quotient_is_accurate_and_smooth_through_zero(text):
         ("(x * log(x) - x + 1) / (x - 1)**2", [1 + 1e-12, 1e-30, 50]),
         ("x - 1 - log(x)", [1 + 1e-12, 1e-30, 50]),
         ("1 / x - 1 / expm1(x)", [-1000, 19, 21, 1000]),
+        ("(exp(-x) - exp(-y * x)) / x", [-400, -1e-12, 1e-12, 1, 600, 5000]),
+        ("(cos(x) - cos(y * x)) / x**2", [-1e-12, 1e-12, 1]),
+        ("x / (sin(x / y) - sin(x))", [-1e-12, 1e-12, 1]),
+        ("sqrt(x**2 + y**2) - y", [1e-12, 1, 1e100]),
+        ("sqrt((-y)**2 + x) - (-y)", [1e-12, 1]),
         ("sin(1 - x) / (x - 1)", [1 + 1e-12, 50]),
     ],
 )
@@ -111,6 +116,9 @@ def test_what_cancels_as_written_keeps_its_digits(text, points):
         "3 - tanh(x) + y * exp(x) - 1",
         "log(2 + x) / x",
         "1 - sqrt(x)",
+        "sqrt(x + y) - y",
+        "exp(-x) - exp(-y * x)",
+        "(exp(x**2) - exp(y * x)) / x",
         "1 / x + 1 / sin(x)",
         "sin(x**2) / x",
         "sin(x)**2 + cos(x)**2 - 1",
@@ -161,9 +169,11 @@ def test_arrays_keep_their_shape():
 
 
 def integral(text, a, b, p=1.25):
+    """Beside another member, so that p is not taken for a constant."""
     limits, goal = np.array([a, b], float), Goal(1e-11, 0.0, 4000)
     program = graph.Program(written(text))
-    return prove(M, Problem(program, *limits, [], [np.array([p], float)], [True], 1, goal))
+    found = prove(M, Problem(program, *limits, [], [np.array([p, 0.75])], [True], 2, goal))
+    return type(found)(*(field[0] for field in found))
 
 
 @pytest.mark.parametrize(
@@ -174,6 +184,7 @@ def integral(text, a, b, p=1.25):
         ("log(x) / (1 - x)", 0, 1, lambda: -mpmath.zeta(2)),
         ("1 - 1 / (1 + exp(-x))", 0, np.inf, lambda: mpmath.log(2)),
         ("(1 / (1 - exp(-x)) - 1 / x) * exp(-x)", 0, np.inf, lambda: +mpmath.euler),
+        ("(exp(-x) - exp(-y * x)) / x", 0, np.inf, lambda: mpmath.log(1.25)),
         ("(pow(x, y) - 1) / log(x)", 0, 1, lambda: mpmath.log(2.25)),
         ("1 - tanh(x)**2", -np.inf, np.inf, lambda: 2),
         ("(x - log1p(x)) / x**2", -1, 1, lambda: 2 * mpmath.log(2)),

@@ -204,6 +204,9 @@ RECORDS = [
         inverse=_exp_inverse,
         difference=_exp_difference,
         series=lambda s: s.exp(),
+        between=lambda u, v, d: (
+            apply("exp", apply("max", u, v)) * d * apply("exprel", -apply("abs", d))
+        ),
         minus={1: lambda u: apply("expm1", u)},
     ),
     record(
@@ -294,6 +297,7 @@ RECORDS = [
         "sin",
         derivative=lambda w, u: [apply("cos", u)],
         over_argument=lambda u: apply("sinc", u),
+        between=lambda u, v, d: half_angles("cos", 2, v, d),
         slope_at_zero=1,
         difference=lambda u0, d, u: apply("sin", d) if u0 is ZERO else half_angles("cos", 2, u0, d),
     ),
@@ -301,6 +305,7 @@ RECORDS = [
         "cos",
         derivative=lambda w, u: [-apply("sin", u)],
         difference=lambda u0, d, u: half_angles("sin", -2, u0, d),
+        between=lambda u, v, d: half_angles("sin", -2, v, d),
         minus={
             1: lambda u: -2 * apply("sin", 0.5 * u) ** 2,
             -1: lambda u: 2 * apply("cos", 0.5 * u) ** 2,

@@ -91,6 +91,8 @@ class Function:
     """g of a `flint.fmpq_series`, exactly. It raises ValueError if the result is not rational."""
     over_argument: Callable[[Node], Node] | None = None
     """g(u) / u, continued through a zero of g at 0, if there is a better way than its `series`."""
+    between: Callable[[Node, Node, Node], Node] | None = None
+    """(u, v, u - v): g(u) - g(v), in a form that neither cancels nor overflows before that does."""
     minus: Mapping[float, Callable[..., Node]] = field(default_factory=dict)
     """For a level that g comes close to, (*nodes): g - level, in a form that does not cancel."""
 

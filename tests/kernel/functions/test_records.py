@@ -205,6 +205,11 @@ def test_complements(g):
         assert_equal_where_defined(minus(X), apply(g.name, X) - level)
 
 
+@having("between")
+def test_differences_of_two_values(g):
+    assert_equal_where_defined(g.between(X, Y, X - Y), apply(g.name, X) - apply(g.name, Y))
+
+
 @having("over_argument")
 def test_quotients_by_the_argument(g):
     assert_equal_where_defined(g.over_argument(X), apply(g.name, X) / X)
