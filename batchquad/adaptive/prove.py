@@ -1,12 +1,14 @@
 """From a batch of integrals to their enclosures, a block of members at a time."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from batchquad.adaptive.batch import Batch, Outcome, Problem, batch_of
+from batchquad.adaptive.rounded_ends import sliver
 from batchquad.adaptive.samples.fields import as_complex
 from batchquad.adaptive.search import Effort, Search, fault_of, tolerance
 from batchquad.adaptive.sharing import prove_shared
@@ -24,9 +26,12 @@ NODES = {"float32": 8, "float64": 16}
 _RADII = (0.3, 0.65, 1.5)
 MOST_PIECES = 2**18
 """For one integral in NumPy. A compiled pool is paid for in every round, and has an eighth."""
+_SMALL_POOL = 256
+
+Plan = tuple[rules.Rule, Effort, int]
 
 
-def _plan(m: Engine, batch: Batch, size: int) -> tuple[rules.Rule, Effort, int]:
+def _plan(m: Engine, batch: Batch, size: int) -> Plan:
     """The rule, the effort for each member, and the rows in the pool."""
     problem, chart = batch.problem, batch.chart
     budget, segments = int(problem.goal.max_evals), len(chart.edges) - 1
@@ -37,17 +42,60 @@ def _plan(m: Engine, batch: Batch, size: int) -> tuple[rules.Rule, Effort, int]:
     rows = min(budget // cost + 2 * batch.knots + 256, most) + segments
     chunk = max(2**19 // (chart.width * max(cost, 32)), 1)
     if m.compiled:
-        chunk = min(chunk, 8 * size, 512 if getattr(m, "platform", "cpu") == "cpu" else 2**15)
+        chunk = min(chunk, 512 if getattr(m, "platform", "cpu") == "cpu" else 2**15)
     else:
         chunk = min(chunk, 2**12)
     capacity = max(rows, 16 * chunk) if m.compiled else max(rows, 2**18 // chart.values.shape[0])
     return rule, Effort(problem.goal, problem.program.is_complex, rows, chunk), capacity
 
 
+def _block(batch: Batch, plan: Plan, m: Engine, arrays: Any) -> tuple[Outcome, Array, Array]:
+    """Some members' outcome, the rows that they used, and whether the pool held them."""
+    xp, (rule, effort, capacity), (given, wanted) = m.xp, plan, arrays
+    batch = replace(batch, m=m)
+    operands = dict(zip((*batch.shared, *batch.swept), given, strict=True))
+    members = Members(m, batch.chart, operands)
+    boxes = {node: iv.point(x[..., 0]) for node, x in operands.items()}
+    lanes = Lanes(m, batch.chart.dimensions * len(rule.radii))
+    cells = Cells(
+        batch.chart, boxes, batch.paths(members.edges[:, 0, :, 0], len(wanted)), members, lanes
+    )
+    accumulator = Accumulator(cells, members, rule, capacity)
+    found = Search(accumulator, effort).run(wanted)
+    total, fault = accumulator.total(found.mesh), fault_of(accumulator, found)
+    error = total.error[0] + xp.where(
+        total.proven[0], 0, xp.where(found.guess > 0, found.guess, np.inf)
+    )
+    shortfall = xp.where(
+        found.starved | (error == np.inf),
+        np.int8(Status.BUDGET_SPENT),
+        np.int8(Status.ROUNDING_FLOOR),
+    )
+    status = xp.where(fault > 0, fault, shortfall)
+    new = Outcome(
+        total.value[0], error, total.proven[0], status, xp.astype(found.evaluations, np.int32)
+    )
+    return new, xp.sum(found.mesh.pieces.cell < cells.count), found.fits
+
+
+def _in_pool(batch: Batch, plan: Plan, arrays: Any) -> tuple[Outcome, Array, Array]:
+    """`_block`. Compiled code clears its whole pool, so a few members try a small one first."""
+    m, (rule, effort, _) = batch.m, plan
+    if not m.compiled or 16 * (len(arrays[1]) * len(batch.chart.edges) + batch.knots) > _SMALL_POOL:
+        return m.routine(partial(_block, batch, plan), arrays)
+    small = rule, effort._replace(chunk=min(effort.chunk, _SMALL_POOL // 8)), _SMALL_POOL
+    first = m.routine(partial(_block, batch, small), arrays)
+
+    def again(state: Any) -> Any:
+        return False, m.routine(partial(_block, batch, plan), arrays)
+
+    return m.loop(lambda state: state[0], again, (~first[2], first))[1]
+
+
 def _one_by_one(m: Engine, batch: Batch, chosen: Array, outcome: Outcome) -> Outcome:
     """Proves the `chosen` members, each as a cell of its own."""
     xp, size = m.xp, len(chosen)
-    rule, effort, capacity = _plan(m, batch, size)
+    *_, capacity = plan = _plan(m, batch, size)
     longest = min(size, max(capacity // (4 * len(batch.chart.edges)), 1))
 
     def step(state: tuple[Array, Array, Outcome]) -> tuple[Array, Array, Outcome]:
@@ -55,41 +103,31 @@ def _one_by_one(m: Engine, batch: Batch, chosen: Array, outcome: Outcome) -> Out
         places = start + xp.arange(longest if m.compiled else min(length, size - start))
         wanted = places < xp.minimum(start + length, size)
         index = chosen[xp.minimum(places, size - 1)]
-        operands = batch.operands_at(index[:, None])
-        members = Members(m, batch.chart, operands)
-        boxes = {node: iv.point(x[..., 0]) for node, x in operands.items()}
-        lanes = Lanes(m, batch.chart.dimensions * len(rule.radii))
-        cells = Cells(
-            batch.chart, boxes, batch.paths(members.edges[:, 0, :, 0], len(index)), members, lanes
-        )
-        accumulator = Accumulator(cells, members, rule, capacity)
-        found = Search(accumulator, effort).run(wanted)
-        total, fault = accumulator.total(found.mesh), fault_of(accumulator, found)
-        error = total.error[0] + xp.where(
-            total.proven[0], 0, xp.where(found.guess > 0, found.guess, np.inf)
-        )
-        shortfall = xp.where(
-            found.starved | (error == np.inf),
-            np.int8(Status.BUDGET_SPENT),
-            np.int8(Status.ROUNDING_FLOOR),
-        )
-        status = xp.where(fault > 0, fault, shortfall)
-        new = Outcome(
-            total.value[0], error, total.proven[0], status, xp.astype(found.evaluations, np.int32)
-        )
+        operands = [*batch.operands_at(index[:, None]).values()]
+        new, used, fits = _in_pool(batch, plan, (operands, wanted))
         outcome = Outcome(*(m.put(x, index, y, wanted) for x, y in zip(outcome, new, strict=True)))
         # A block that outgrows the pool is done again in smaller ones.
-        used = xp.sum(found.mesh.pieces.cell < cells.count)
         fitting = xp.clip(xp.astype(0.6 * capacity / (used + 1) * length, np.int32), 1, longest)
-        done = found.fits | (length == 1)
+        done = fits | (length == 1)
         return (
             start + done * length,
-            xp.where(found.fits, fitting, xp.maximum(length // 4, 1)),
+            xp.where(fits, fitting, xp.maximum(length // 4, 1)),
             outcome,
         )
 
     first = xp.asarray(min(longest, max(capacity // (16 + 3 * batch.knots), 1)), np.int32)
     return m.loop(lambda state: state[0] < size, step, (xp.asarray(0, np.int32), first, outcome))[2]
+
+
+def _with_slivers(batch: Batch, outcome: Outcome) -> Outcome:
+    """Where a root was moved onto a limit, the proof is of a slightly different integral."""
+    for side, moved in enumerate(batch.moved):
+        if moved.any():
+            values = batch.swept | {node: x[..., None] for node, x in batch.shared.items()}
+            ends = batch.chart.edges[side], batch.chart.edges[1 - side]
+            error = outcome.error + np.where(moved, sliver(batch.m, batch.output, *ends, values), 0)
+            outcome = outcome._replace(error=error, proven=outcome.proven & ~moved)
+    return outcome
 
 
 def _enclosure(m: Engine, problem: Problem, outcome: Outcome) -> Enclosure:
@@ -141,4 +179,5 @@ def prove(m: Engine, problem: Problem) -> Enclosure:
                 else prove_shared(batch, _plan(m, batch, size)[1], outcome)
             )
             outcome = _one_by_one(m, batch, chosen, outcome) if len(chosen) else outcome
+            outcome = _with_slivers(batch, outcome)
         return _enclosure(m, problem, outcome)

@@ -38,6 +38,14 @@ class Engine(ABC):
         """The same arrays, which a compiler should compute once."""
         return values
 
+    def elementwise(self, function: Callable[..., Array], *arrays: Any) -> Array:
+        """A function of the engine's own library, of at most three real arrays."""
+        return function(*arrays)
+
+    def routine(self, function: Callable[["Engine", Any], T], arrays: Any) -> T:
+        """`function(engine, arrays)`, on the engine that best runs a long computation."""
+        return function(self, arrays)
+
     def run_now(self, function: Callable[[Any], T], arrays: Any) -> T:
         """`function(arrays)` as NumPy arrays, computed as proofs are, even inside a trace."""
         return function(arrays)

@@ -100,7 +100,8 @@ def _step(m: Engine, node: Node, args: list[Array], batch_ndim: int) -> Array:
         case "undefined":
             return xp.astype(xp.isnan(*args), m.dtype)
         case "select":
-            if not node.args[0].varies and m.everywhere(args[0] == args[0].reshape(-1)[:1]):
+            is_known = not (m.compiled or node.args[0].varies)
+            if is_known and m.everywhere(args[0] == args[0].reshape(-1)[:1]):
                 return args[1] if args[0].reshape(-1)[:1].any() else args[2]
             return xp.where(args[0] != 0, *args[1:])
         case "take":

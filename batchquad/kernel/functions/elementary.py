@@ -120,11 +120,15 @@ def _pow_outside(m: Engine, u: Interval, a: Interval) -> tuple[Array, Array]:
 
 
 def _pow_inverse(level: Node, u: Node, a: Node) -> list[Node]:
-    if level is ONE:
-        return [ONE]
+    """Only positive roots, and for a = 0 only 1: elsewhere `difference` is 0 times infinity."""
     if level.op == "pow" and level.args[1] is a:
-        return [select(apply("lt", 0, level.args[0]), level.args[0], np.nan)]
-    return [] if level is ZERO else [_if_not_negative(level, apply("pow", level, 1 / a))]
+        root = level = level.args[0]
+    else:
+        root = ONE if level is ONE else apply("pow", level, 1 / a)
+    root = select(apply("lt", 0, level), root, np.nan)
+    return (
+        [] if level is ZERO else [root if level is ONE else select(apply("eq", a, 0), np.nan, root)]
+    )
 
 
 def _pow_derivative(w: Node, u: Node, a: Node) -> tuple[Node, Node]:
