@@ -21,6 +21,7 @@ DISTANCE = graph.variable(-1)
 _DEEPEST = 40
 _MOST_SOLUTIONS = 24
 _LONGEST_POWER = 16
+_POLYNOMIAL = ("variable", "add", "sub", "offset", "neg", "mul", "power")
 
 
 class Solution(NamedTuple):
@@ -93,10 +94,12 @@ def _inner_levels(u: Node, level: Node, place: int) -> list[tuple[Node, Callable
     return [(r, lambda d, r=r: difference(r, d, *u.args)) for r in g.inverse(level, *u.args)]  # type: ignore[misc]
 
 
-def _vanishing_factors(u: Node) -> list[Node]:
+def vanishing_factors(u: Node) -> list[Node]:
     g = FUNCTIONS.get(u.op)
     if u.op in ("mul", "neg", "abs", "power", "sqrt"):
         return list(u.args)
+    if u.op == "select":
+        return list(u.args[1:])
     passes_zero = u.op in ("div", "pow") or (g and g.slope_at_zero and not g.inverse)
     return [u.args[g.place if g else 0]] if passes_zero else []
 
@@ -109,7 +112,7 @@ def solve(u: Node, level: Node, depth: int = _DEEPEST) -> tuple[Solution, ...]:
     places = [place for place, arg in enumerate(u.args) if arg.varies]
     if not (depth and places) or any(arg.shape for arg in u.args):
         return ()
-    factors = _vanishing_factors(u) if level is ZERO else []
+    factors = vanishing_factors(u) if level is ZERO else []
     if factors:
         return tuple(Solution(s.root, None) for v in factors for s in solve(v, ZERO, depth - 1))
     if len(places) > 1:
@@ -158,12 +161,14 @@ def find_roots(output: Node) -> list[Root]:
 def factored(output: Node, distances: Mapping[Node, Node], near: Mapping[Node, Node]) -> Node:
     """The same function. Where the flag in `near` is set, a root's `distances` show its zeros."""
 
-    def beside_roots(old: Node, new: Node) -> Node:
+    def beside_roots(old: Node, new: Node, then: Callable[[Node], Node] = lambda u: u) -> Node:
+        """`new`, which is `then(old)`, with `old` as a multiple of the distance to a root."""
         for root, difference in solve(old, ZERO):
             if difference is not None and root in distances:
                 (form,) = graph.substitute(expanded([difference]), {DISTANCE: distances[root]})
-                shift = difference in (DISTANCE, -DISTANCE)  # x - c needs no root to exist.
-                new = form if shift else select(near[root], form, new)
+                if difference in (DISTANCE, -DISTANCE):  # x - c needs no root to exist.
+                    return then(form)
+                new = select(_is_usable(form, near[root]), then(form), new)
         return new
 
     def change(old: Node, new: Node) -> Node:
@@ -174,17 +179,20 @@ def factored(output: Node, distances: Mapping[Node, Node], near: Mapping[Node, N
             if g and g.forms and any(g.singular):
                 new = _through_form(old, new, g.forms(*old.args), distances, near)
             return beside_roots(old, new)
-        if not any(s.root in distances for s in solve(switch, ZERO)):
-            return new
-        u, v = new.args
-        sign = beside_roots(switch, u - v)
         if old.op in ("lt", "le", "eq"):
-            return apply(old.op, sign, ZERO)
-        low, high = (v, u) if old.op == "max" else (u, v)
+            return beside_roots(switch, new, lambda sign: apply(old.op, sign, ZERO))
+        low, high = new.args[:: -1 if old.op == "max" else 1]
         # An undefined argument makes `sign` so too, and must reach the result.
-        return select(apply("lt", sign, ZERO), low, select(apply("undefined", low), low, high))
+        otherwise = select(apply("undefined", low), low, high)
+        return beside_roots(switch, new, lambda sign: select(apply("lt", sign, 0), low, otherwise))
 
     return graph.rewrite([output], change)[0]
+
+
+def _is_usable(form: Node, near: Node) -> Node:
+    """A form stands for a node only where it is defined: that of u^a - c is not, for u < 0."""
+    is_polynomial = all(u.op in _POLYNOMIAL for u in in_order([form]) if u.varies)
+    return near if is_polynomial else select(near, select(apply("undefined", form), 0, 1), 0)
 
 
 def _through_form(
@@ -200,7 +208,8 @@ def _through_form(
     roots = [s.root for level in levels for s in solve(old.args[g.place], level) if s.root in near]
     form = next((f for f in expanded(forms) if all(u.op != "factor" for u in in_order([f]))), None)
     for root in roots if form else ():
-        new = select(near[root], factored(form, distances, near), new)  # type: ignore[arg-type]
+        beside = factored(form, distances, near)  # type: ignore[arg-type]
+        new = select(_is_usable(beside, near[root]), beside, new)
     return new
 
 
@@ -221,6 +230,8 @@ def guarded(output: Node) -> Node:
 
     def narrowed(branch: Node, known: list[Node]) -> Node:
         def clip(old: Node, new: Node) -> Node:
+            if old.op in ("take", "sum") and any(u.shape for u in known):
+                return old  # The condition on one entry says nothing of another.
             if new.op in ("sqrt", "pow") and old.args[0] in known:
                 return graph.rebuilt(new, [apply("max", new.args[0], 0), *new.args[1:]])
             return new
