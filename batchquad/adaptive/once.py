@@ -17,7 +17,7 @@ from batchquad.result import Array, Enclosure, Guarantee, SameKindSums, Status
 from batchquad.rules import Pair
 from batchquad.rules.layout import from_pair
 
-_ENTRIES = 2**15
+_ENTRIES = {"cpu": 2**15, "accelerator": 2**20}
 """In one array of a block's panels."""
 
 
@@ -67,7 +67,8 @@ def _totals(m: Engine, problem: Problem, pair: Pair) -> _Totals:
         return totals
     batch = batch_of(m, problem)
     each = batch.chart.width * (len(problem.points) + 1) * pairs.PANELS
-    length = min(max(_ENTRIES // each, 1), size)
+    device = "cpu" if getattr(m, "platform", "cpu") == "cpu" else "accelerator"
+    length = min(max(_ENTRIES[device] // each, 1), size)
 
     def step(state: tuple[Any, _Totals]) -> tuple[Any, _Totals]:
         start, totals = state

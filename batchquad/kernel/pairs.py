@@ -64,7 +64,7 @@ def radii(chart: Chart, pair: Pair) -> tuple[float, ...]:
 
 @lru_cache(maxsize=16)
 def _runs(pair: Pair) -> tuple[np.ndarray, np.ndarray]:
-    """Distances from the nearer end as [run, node, half], and weights as [run, rule, node, half]."""
+    """Distances from the nearer end, [run, node, half]; and weights, [run, rule, node, half]."""
     far = pair.nodes > 0.5
     longest = max(far.sum(), (~far).sum())
     length = min(longest, max(64, math.isqrt(longest)))
@@ -162,7 +162,7 @@ def _masses(pair: Pair) -> np.ndarray:
 def apply_pair(
     cells: Cells, members: Members, pair: Pair, cell: Array, segment: Array
 ) -> Application:
-    """On finite segments of cells that are single members. `cells` has a lane for each of `radii`."""
+    """On finite segments of cells that are single members, with a lane for each of `radii`."""
     m, xp, chart = cells.m, cells.m.xp, cells.chart
     a, b = (cells.places[cells.path[segment + n, cell], cell] for n in (0, 1))
     inset = m.keep(xp.fmin(4 * m.eps * (xp.maximum(abs(a), abs(b)) / abs(b - a)), 2.0**-7))

@@ -4,11 +4,11 @@ import itertools
 import math
 from fractions import Fraction
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import batchquad as bq
+from tests.outcomes import assert_fails, in_both
 from tests.problems import PROBLEMS
 
 
@@ -30,27 +30,33 @@ def variants(problem):
             yield *moved, centre * abs(width), width, height
 
 
-QUICK = ("needle on a slope", "jump beside an end", "peak on a half line")
-CASES = [
-    pytest.param(p, id=p.name, marks=() if p.name in QUICK else pytest.mark.slow) for p in PROBLEMS
-]
+every_problem = pytest.mark.parametrize("problem", PROBLEMS, ids=lambda problem: problem.name)
 
 
-@pytest.mark.parametrize("problem", CASES)
-def test_problem(problem):
+@in_both
+@every_problem
+def test_as_it_stands(problem, xp):
+    r = bq.enclose(lambda x: problem.f(xp, x), np.array([problem.a]), problem.b)
+    assert_right(r, problem, [1])
+
+
+@every_problem
+def test_moved_stretched_mirrored_and_scaled(problem):
     def f(x, centre, width, height):
-        return height * problem.f(jnp, (x - centre) / width)
+        return height * problem.f(np, (x - centre) / width)
 
-    a, b, centre, width, height = np.resize(list(variants(problem)), (24, 5)).T
-    r = bq.enclose(f, a, b, (centre, width, height))
+    a, b, centre, width, height = np.transpose(list(variants(problem)))
+    assert_right(bq.enclose(f, a, b, (centre, width, height)), problem, width * height)
+
+
+def assert_right(r, problem, factors):
     if problem.value is None:
-        assert (r.status != bq.Status.OK).all()
-        assert (r.lower == -np.inf).all() and (r.upper == np.inf).all()
+        assert_fails(r)
         return
-    assert r.status.tolist() == [bq.Status.OK] * 24
-    assert r.guarantee.tolist() == [bq.Guarantee.PROVEN] * 24
+    assert r.status.tolist() == [bq.Status.OK] * len(factors)
+    assert r.guarantee.tolist() == [bq.Guarantee.PROVEN] * len(factors)
     assert (r.error <= 1e-8 * abs(r.estimate)).all()
-    for n, factor in enumerate(width * height):
+    for n, factor in enumerate(factors):
         exact = Fraction(problem.value) * Fraction(factor)
         assert Fraction(r.lower[n]) <= exact <= Fraction(r.upper[n])
         assert abs(Fraction(r.estimate[n]) - exact) <= r.error[n]
