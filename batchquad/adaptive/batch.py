@@ -7,10 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from batchquad.adaptive.oscillation import waves_to_seek
+from batchquad.adaptive.rounded_ends import snapped
 from batchquad.kernel import evaluate
 from batchquad.kernel.chart import Chart, chart_of, prepared
 from batchquad.kernel.engine import Engine
 from batchquad.kernel.functions import expanded
+from batchquad.kernel.host import NumPyEngine
+from batchquad.kernel.poles import without_pole
 from batchquad.kernel.roots import Root, find_roots
 from batchquad.result import Array, Goal
 from batchquad.rules import Pair
@@ -59,6 +62,8 @@ class Batch:
     shared: dict[Node, Array]
     output: Node | None = None
     """f's components as functions of x."""
+    moved: Sequence[Array] = ()
+    """For each limit, the members for which a root of f was moved onto it."""
 
     @property
     def knots(self) -> int:
@@ -130,11 +135,13 @@ def _in_range(
 
 def batch_of(m: Engine, problem: Problem) -> Batch:
     """Numbers that all members share become constants, and equal parameters become one."""
-    from batchquad.backends.engines import NumPyEngine
-
     xp, program = m.xp, problem.program
     leaves = [node for node in program.steps if node.op == "operand"]
     given = [problem.a, problem.b, *problem.points]
+    count = len(given)
+    if (c := problem.pole) is not None:
+        a, b = problem.a, problem.b
+        given += [c, (a < c) & (c < b) | (b < c) & (c < a), (abs(a) == np.inf) | (abs(b) == np.inf)]
     names = [graph.operand(len(problem.operands) + n) for n in range(len(given))]
     inputs = [(u, problem.operands[u.detail], problem.swept[u.detail]) for u in leaves]
     inputs += [(u, x, np.ndim(x) > 0) for u, x in zip(names, given, strict=True)]
@@ -144,6 +151,7 @@ def batch_of(m: Engine, problem: Problem) -> Batch:
     for node, value, is_swept in inputs:
         is_known = _is_known(value)
         value = np.asarray(value) if is_known else value
+        value = value.astype(m.dtype) if value.dtype == bool else value
         if (
             is_known
             and value.dtype != m.dtype
@@ -162,8 +170,14 @@ def batch_of(m: Engine, problem: Problem) -> Batch:
         else:
             swept[node] = xp.moveaxis(value, 0, -1) if node.shape else value
     output, *edges = graph.substitute([program.output, *names], replaced)
-    written, output = output, prepared(Program(output))
+    if problem.pole is not None:
+        output = without_pole(output, edges[count], *edges[:2], *edges[count + 1 :])
+    written, output, edges = output, prepared(Program(output)), edges[:count]
     values = swept | {node: x[..., None] for node, x in shared.items()}
+    moved: list[Array] = []
+    if not m.compiled and problem.pair is None:
+        output, flags, moved = snapped(m, output, edges[:2], values, names[-1].detail + 1)
+        swept, values = swept | flags, values | flags
     roots = find_roots(output)
     roots = [
         next((r for r in roots if r.place is ZERO), Root(ZERO, False, False)),
@@ -178,7 +192,7 @@ def batch_of(m: Engine, problem: Problem) -> Batch:
         waves = waves_to_seek(host, written, edges[:2], known)
     chart = chart_of(output, tuple(edges), tuple(roots), waves)
     swept, shared = ({node: xp.asarray(x) for node, x in some.items()} for some in (swept, shared))
-    return Batch(m, problem, chart, swept, shared, output)
+    return Batch(m, problem, chart, swept, shared, output, moved)
 
 
 def _twin(node: Node, value: np.ndarray, swept: dict[Node, Array]) -> Node | None:

@@ -242,7 +242,7 @@ class Search:
         rough = xp.any(guilty & ~(by_rule < by_range), axis=0)
         excess = xp.max(xp.where(guilty, error / share, 1), axis=0)
         cuts = splitting.cut_points(m, piece, at, rough, excess)
-        cuts = self._at_switches(state.notes, piece, at, cuts, step)
+        cuts = self._at_switches(state.notes, piece, at, cuts)
         proposal = splitting.children_of(m, pieces, axis, cuts, wanted)
         wanted, starved = self._affordable(mesh, proposal, wanted, state.evaluations)
         if not m.everywhere(~starved):
@@ -268,7 +268,6 @@ class Search:
         piece: tuple[Array, ...],
         at: splitting.Surroundings,
         cuts: tuple[Array, Array, Array],
-        step: Array,
     ) -> tuple[Array, Array, Array]:
         """A sliver is cut out around a switch, or beside one at the anchor."""
         m, xp, (lo, hi, _) = self.m, self.m.xp, piece
@@ -293,7 +292,7 @@ class Search:
         m, xp, (lo, hi) = self.m, self.m.xp, (mesh.pieces.lo[0], mesh.pieces.hi[0])
         if m.everywhere(by_rule < INF):
             return xp.zeros_like(mesh.bound.doubtful)
-        garbage = (by_rule <= 3 * rounding) & (abs(mesh.value[0]) <= 8 * rounding) & (by_rule < INF)
+        garbage = (abs(mesh.value[0]) <= 8 * rounding) & (rounding < INF)
         return self._neighbour(mesh, garbage) & (lo == 0) & (hi < m.eps**0.5)
 
     def _guess(self, mesh: Mesh, error: Array, narrow: Array, lost: Array, by_rule: Array) -> Array:
@@ -303,7 +302,8 @@ class Search:
             return xp.zeros((len(error), self.cells.count), m.dtype)
         value = xp.where(xp.isfinite(mesh.value[0]), abs(mesh.value[0]), 0)
         mass = self._by_row(mesh, self._sum(mesh, xp.where(error < INF, value, 0)))
-        harmless = narrow & bound.doubtful & (pieces.hi[0] < INF) & (value <= 1e4 * m.eps * mass)
+        harmless = narrow & bound.doubtful & ~bound.infinite & (pieces.hi[0] < INF)
+        harmless &= value <= 1e4 * m.eps * mass
         guess = xp.where(harmless, 16 * value + m.eps * mass, INF)
         guess = xp.where(narrow & (bound.radius < INF), bound.radius + value, guess)
         guess = xp.where(lost, 4 * self._neighbour(mesh, by_rule), guess)

@@ -199,6 +199,14 @@ class Accumulator:
         radians = xp.max(waves.radians(cells, pieces, pieces.hi[0] - pieces.lo[0]), axis=0)
         return matters & ~resolved & (radians > self.few_radians)
 
+    def taken_by_parts(self, mesh: Mesh) -> Array:
+        """The values that each member of a cell takes in the rows that are integrated by parts."""
+        m, cells = self.m, self.cells
+        if mesh.by_parts is None:
+            return m.xp.zeros(cells.count, m.dtype)
+        taken = waves.values_taken(cells, mesh.pieces, self.rule) * m.xp.any(mesh.by_parts, axis=0)
+        return m.fold("sum", m.xp.astype(taken, m.dtype), mesh.pieces.cell, cells.count)
+
     def by_rule(self, mesh: Mesh) -> Array:
         """Bounds the error of each row's value."""
         error = mesh.bound.by_rule(self.m, self.rule)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -49,8 +50,14 @@ class Lanes:
         self.unit = self.rounding.astype(m.dtype)
         self.of_parameters = of_parameters
 
-    def analyse(self, outputs: Sequence[Node], known: Mapping[Node, Bound]) -> list[Bound]:
-        """Bounds on expanded nodes, given those of the leaves."""
+    def analyse(
+        self, outputs: Sequence[Node], known: Mapping[Node, Bound], sets_aside: bool = False
+    ) -> list[Bound]:
+        """Bounds on expanded nodes, given those of the leaves.
+
+        If it `sets_aside` negligible terms, the bounds are those of a nearby function, and lane 0
+        bounds the distance from that of both the computed and the exact value.
+        """
         m, bounds, needed = self.m, dict(known), _needing_relative(tuple(outputs))
         for node, u in known.items():
             if node in needed and u.relative is None:
@@ -58,10 +65,24 @@ class Lanes:
                 u.relative = iv.above(m, self._implied(u))
         for node, finished in evaluate.steps(outputs, known):
             args = [bounds[arg] for arg in node.args]
+            if sets_aside and node.op in ("add", "sub") and all(arg.varies for arg in node.args):
+                args = [self._set_aside(*args), self._set_aside(*args[::-1])]
             bounds[node] = m.stored(self._step(node, args, node in needed))
             for arg in finished:
                 del bounds[arg]
         return [bounds[node] for node in outputs]
+
+    def _set_aside(self, u: Bound, other: Bound) -> Bound:
+        """A term that varies by less than its sum is rounded counts as a constant in its range."""
+        m, xp, width = self.m, self.m.xp, u.range.hi - u.range.lo
+        size = xp.minimum(iv.magnitude(m, other.range), m.largest)
+        flat = (width <= 0.25 * m.eps * size) & (iv.mignitude(m, other.range) >= 1e-6 * size)
+        flat = flat | (width == 0)
+        if m.everywhere(~flat):
+            return u
+        fixed = replace(u, drift=xp.where(self.rounding, width * m.spare, 0))
+        relative = None if u.relative is None else xp.where(flat, self._implied(fixed), u.relative)
+        return replace(u, drift=xp.where(flat, fixed.drift, u.drift), relative=relative)
 
     def _implied(self, u: Bound) -> Array:
         """The relative drift that the absolute one implies. Zero that stays zero has none."""
@@ -127,7 +148,9 @@ class Lanes:
             # A step function that is decided is a constant. One that is not stays put only in the
             # lanes in which its arguments do.
             moved = True if node.varies or op == "search" else u.drift + v.drift != 0
-            return xp.where((value.lo != value.hi) & moved, m.array(INF), 0)
+            # An argument that overflowed on the way may be NaN, and take the other branch.
+            spoilt = self.rounding & ~(v.drift + (0 if op == "search" else u.drift) < INF)
+            return xp.where(((value.lo != value.hi) & moved) | spoilt, m.array(INF), 0)
         match op:
             case "mul":  # (u + d)(v + e) - u v = d (v + e) + u e.
                 size = iv.magnitude(m, u.range)

@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batchquad.kernel.functions import expanded
+from batchquad.kernel.functions import FUNCTIONS, expanded
 from batchquad.kernel.phases import Waves
 from batchquad.kernel.roots import Root, X, factored, guarded, solve, switch_of
 from batchquad.kernel.series import without_cancellation
+from batchquad.kernel.slopes import PREFIX as QUOTIENT
 from batchquad.tracing import graph
 from batchquad.tracing.graph import ZERO, Node, Program, apply, in_order, operand, select
 
@@ -82,6 +83,9 @@ class Chart:
             if leaf or not by_row.isdisjoint(node.args):
                 by_row.add(node)
                 needed |= {arg: None for arg in node.args if arg not in by_row}
+            if node.op.startswith(QUOTIENT):  # Its form reads the parameters afresh.
+                leaves = (u for u in in_order(FUNCTIONS[node.op].forms(X, X)) if u.op == "operand")  # type: ignore[misc]
+                needed |= dict.fromkeys(leaves)
         return [*needed, *(set(outputs) - by_row - set(needed))]
 
     @cached_property

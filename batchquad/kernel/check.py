@@ -7,20 +7,22 @@ library or a compiler that is broken; the tests, not this, establish the allowan
 import operator
 import threading
 from collections.abc import Iterable, Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 from flint import arb, ctx
 
+from batchquad.kernel.chart import prepared
 from batchquad.kernel.engine import Engine
 from batchquad.kernel.functions import FUNCTIONS, expanded
 from batchquad.kernel.functions.record import Accuracy, Function
 from batchquad.kernel.interval import point
+from batchquad.kernel.phases import waves_of
 from batchquad.kernel.ranges import allowance
-from batchquad.kernel.series import without_cancellation
+from batchquad.kernel.roots import X, find_roots
 from batchquad.result import Array
-from batchquad.tracing.graph import Program, in_order
+from batchquad.tracing.graph import ONE, Program, in_order
 
 _POINTS = 17
 """Odd, so that each point visits every place of a vector register."""
@@ -83,7 +85,7 @@ def _special_values(m: Engine, numbers: Array) -> Array:
     facts += [one / zero == inf, xp.exp(-inf) == zero, xp.isinf(inf), ~xp.isfinite(nan)]
     # Rounding outward must move a number, and a sum that is kept must stay rounded.
     facts += [one + one * m.eps > one, m.keep(one + small) - one == zero]
-    return xp.stack(facts)
+    return reduce(operator.and_, facts)
 
 
 def _row(m: Engine, g: Function, arguments: Sequence[Array], results: Sequence[Array]) -> Row:
@@ -138,8 +140,18 @@ def _is_computed(op: str) -> bool:
 
 @lru_cache(maxsize=256)
 def _used(program: Program) -> list[str]:
-    steps = in_order(without_cancellation(expanded([program.output])))
-    return [node.op for node in steps if _is_computed(node.op)]
+    """The functions in f as it is bounded, in its roots and waves, and in their other forms."""
+    output = prepared(program)
+    waves = [node for node in waves_of(program.output) or () if node is not None]
+    waiting, found = [output, *waves, *(root.place for root in find_roots(output))], {}
+    while waiting:
+        steps, waiting = in_order(expanded(waiting)), []
+        for node in steps:
+            if _is_computed(node.op) and node.op not in found:
+                g = found[node.op] = FUNCTIONS[node.op]
+                waiting += g.forms(*node.args) if g.forms else ()
+                waiting += [g.difference(ONE, X, *node.args)] if g.difference else ()
+    return list(found)
 
 
 def report(engine: Engine) -> list[Row]:

@@ -138,7 +138,8 @@ def best(m: Engine, g: Growth, h: Growth) -> Growth:
     """Both hold, so any choice is sound: this takes the one that is lower some way out."""
 
     def score(g: Growth) -> Array:
-        return g.a + m.xp.minimum(32 * rate(m, g), m.largest**0.5)
+        start = m.xp.where(g.a == -INF, g.a, m.xp.maximum(g.a, -1e4))  # Small enough is small.
+        return start + m.xp.minimum(32 * rate(m, g), m.largest**0.5)
 
     return where(m, score(g) < m.xp.fmin(score(h), INF), g, h)
 

@@ -109,7 +109,7 @@ def analyse(
         piece = pieces.lo[axis], pieces.hi[axis], pieces.logarithmic[axis]
         known[variable(axis)], known[slope] = _coordinate(m, piece, lanes)
     weight = reduce(mul, _slopes(chart.dimensions), chart.scale)
-    f, weighted = cells.lanes.analyse([chart.values, chart.values * weight], known)
+    f, weighted = cells.lanes.analyse([chart.values, chart.values * weight], known, sets_aside=True)
     return f, weighted
 
 
@@ -160,13 +160,16 @@ def bound_pieces(cells: Cells, pieces: Pieces, radii: Sequence[float]) -> PieceB
     least = xp.where(pieces.logarithmic, pieces.lo, pieces.hi - pieces.lo)
     proper = xp.all((pieces.hi < INF) & ((pieces.lo > 0) | ~pieces.logarithmic), axis=0)
     usable = proper & xp.all(least > _SMALLEST * m.tiny, axis=0) & ~doubtful & ~infinite
-    noise = xp.where(usable, iv.above(m, drifts[0] + 64**chart.dimensions * m.tiny * values), INF)
+    noise = xp.where(
+        usable, iv.above(m, 2 * drifts[0] + 64**chart.dimensions * m.tiny * values), INF
+    )
     # The mean of the integrand lies in its range.
     vanishes = values == 0
     lo, hi = (xp.where(vanishes, 0, xp.where(proper, x, far)) for x, far in ((lo, -INF), (hi, INF)))
     diverges = xp.zeros_like(doubtful)
     if chart.dimensions == 1:
         rough = ~(drifts[1] + noise < INF) & (pieces.lo[0] == 0) & (pieces.hi[0] > m.eps**2)
+        rough = rough | ((values < _SMALLEST * m.tiny) & (size > _SMALLEST**2 * m.tiny))  # Underflow.
         needed = xp.any((rough | doubtful | ~(hi - lo < INF)) & ~undefined, axis=0)
         plain = lo, hi, doubtful, infinite, diverges
         found = m.where_needed(needed, lambda rows: _by_envelope(cells, pieces.at(rows)), plain)

@@ -120,7 +120,7 @@ def _search(m: Engine, node: Node, table: Bound, u: Bound) -> Bound:
     )
     unordered = xp.any((lo[1:] < lo[:-1]) | (hi[1:] < hi[:-1]), axis=0)
     if table.doubtful is not NO:
-        unordered |= xp.any(whole(m, table.doubtful, node.args[0]), axis=0)
+        unordered = unordered | (xp.any(whole(m, table.doubtful, node.args[0]), axis=0))
     # NaN is sorted to the end, so the result is then any count.
     lost = any_of(settled(m, unordered), u.doubtful)
     return Bound(Interval(xp.where(lost, 0, first), xp.where(lost, len(lo), last)))
@@ -165,8 +165,8 @@ def _function(m: Engine, g: Function, args: Sequence[Bound], nonzero: Any) -> Bo
     u, (start, end) = spans[g.place], g.domain
     doubtful, undefined = g.outside(m, *spans) if g.outside else (NO, NO)
     if g.domain != EVERYTHING:
-        doubtful |= (u.lo < start) | (u.hi > end)
-        undefined |= (u.hi < start) | (u.lo > end)
+        doubtful = doubtful | ((u.lo < start) | (u.hi > end))
+        undefined = undefined | ((u.hi < start) | (u.lo > end))
         spans[g.place] = iv.clip(m, u, start, end)
     # Twice the allowance: once for the ends as computed here, and once for a value computed inside.
     steps, slack = allowance(m, g, spans)
@@ -217,7 +217,7 @@ def _arithmetic(m: Engine, node: Node, args: Sequence[Bound], nonzero: Sequence[
     elif op == "div":  # 0 / 0 and inf / inf
         pole = settled(m, vanishes(1))
         doubtful = any_of(both(pole, lambda: vanishes(0)), both(u.infinite, lambda: v.infinite))
-        infinite = any_of(u.infinite, pole)
+        infinite = any_of(u.infinite, both(pole, lambda: ~vanishes(0)))
     infinite = both(infinite, lambda: iv.magnitude(m, span) == INF)
     return Bound(span, 0.0, None, settled(m, doubtful), NO, settled(m, infinite))
 

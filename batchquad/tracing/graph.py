@@ -203,6 +203,8 @@ def _folded(op: str, values: list[Any], detail: Any) -> Node | None:
 def _simplified(op: str, args: tuple[Node, ...], detail: Any) -> Node | None:
     """Only identities that also keep what is undefined so: 0 u and u - u are left as they are."""
     values, u, v = [arg.scalar for arg in args], args[0], args[-1]
+    if op == "power" and detail in (0, 1):
+        return u if detail else broadcast(ONE, u.shape)
     if None not in values and (op in _EXACT or op == "power"):
         return _folded(op, values, detail)
     match op:
@@ -218,8 +220,6 @@ def _simplified(op: str, args: tuple[Node, ...], detail: Any) -> Node | None:
             return u**2
         case "neg" if u.op == "neg":
             return u.args[0]
-        case "power" if detail in (0, 1):
-            return u if detail else broadcast(ONE, u.shape)
         case "pow" if values[1] is not None and values[1] % 1 == 0 and abs(values[1]) <= 1024:
             return u ** int(values[1])
         case "pow" if values[1] in (0.5, -0.5):

@@ -1,0 +1,107 @@
+"""Limits that are roots of a part of f only up to rounding, as turning points are.
+
+That part is rewritten to vanish at the limit itself. If it did so exactly, f is unchanged. If not,
+it has moved by a rounding error, and the result is an estimate that allows for the sliver between.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from batchquad.kernel import evaluate
+from batchquad.kernel.analysis import Lanes
+from batchquad.kernel.bound import given
+from batchquad.kernel.engine import Engine
+from batchquad.kernel.functions import FUNCTIONS
+from batchquad.kernel.roots import X, solve, vanishing_factors
+from batchquad.kernel.slopes import slope
+from batchquad.tracing import graph
+from batchquad.tracing.graph import ZERO, Node, apply, in_order, select
+
+_FLOATS = 4
+"""How far a limit may be from the root, in epsilons of itself."""
+_TRIED = 16
+
+
+class Snapped(NamedTuple):
+    output: Node
+    flags: dict[Node, np.ndarray]
+    """New operands: for each member, whether a part is rewritten."""
+    moved: list[np.ndarray]
+    """For each limit, the members whose f has changed there."""
+
+
+def _radicands(output: Node) -> list[Node]:
+    """The sums whose zeros are singular points of f."""
+    waiting, found = [], {}
+    for node in in_order([output]):
+        g = FUNCTIONS.get(node.op)
+        if node.varies and (node.op == "div" or (g and 0 in g.singular)):
+            waiting.append(node.args[g.place if g else 1])
+    while waiting:
+        node = waiting.pop()
+        if node.varies and node not in found:
+            found[node] = node.op in ("add", "sub") and not node.shape
+            waiting += vanishing_factors(node)
+    return [node for node, is_sum in found.items() if is_sum]
+
+
+def _vanishes(m: Engine, u: Node, limit: Node, values: Mapping[Node, np.ndarray]) -> np.ndarray:
+    """For each member: whether u is 0 at the limit up to rounding, and whether it is exactly."""
+    known = {node: x[..., None, :].astype(m.dtype) for node, x in values.items()}
+    (at,), (end,) = graph.substitute([u], {X: limit}), evaluate.run(m, [limit], known, 2)
+    beside = [evaluate.run(m, [u], known | {X: end * (1 + n * m.eps)}, 2)[0] for n in (-64, 64)]
+    lo, hi = Lanes(m, 0).analyse([at], {node: given(m, x, x) for node, x in known.items()})[0].range
+    slack = np.fmax(abs(beside[1] - beside[0]) * (_FLOATS / 128), 0)
+    exact = (lo == 0) & (hi == 0)
+    rounded = (
+        (lo < hi) & (lo <= slack) & (-slack <= hi) & (hi - lo < 256 * slack) & np.isfinite(end)
+    )
+    return np.concatenate(np.broadcast_arrays(exact | rounded, exact))
+
+
+def snapped(
+    m: Engine, output: Node, limits: Sequence[Node], values: Mapping[Node, np.ndarray], first: int
+) -> Snapped:
+    """`values` are the operands as [*shape, member]. New ones are numbered from `first`."""
+    flags: dict[Node, np.ndarray] = {}
+    moved, forms = [np.zeros(1, bool)] * 2, {}
+    few = {node: x[..., :: max(x.shape[-1] // _TRIED, 1)] for node, x in values.items()}
+    for u in _radicands(output):
+        sides, roots = [u, u], {s.root for s in solve(u, ZERO)}
+        for side, limit in enumerate(limits):
+            if (
+                limit is ZERO
+                or limit in roots
+                or (limit.op == "constant" and np.isinf(limit.detail))
+            ):
+                continue
+            if _vanishes(m, u, limit, few)[0].any() and (rest := slope(u, limit)) is not None:
+                found, exact = _vanishes(m, u, limit, values)
+                flag = graph.ONE if found.all() else graph.operand(first + len(flags))
+                flags |= {} if found.all() else {flag: found.astype(m.dtype)}
+                sides[side], moved[side] = (
+                    select(flag, (X - limit) * rest, u),
+                    moved[side] | (found & ~exact),
+                )
+        if sides != [u, u]:
+            a, b = limits
+            nearer = apply("lt", (X - (a + b) * 0.5) / (b - a), 0)
+            forms[u] = sides[sides[0] is u] if u in sides else select(nearer, *sides)
+    return Snapped(graph.substitute([output], forms)[0] if forms else output, flags, moved)
+
+
+def sliver(
+    m: Engine, output: Node, limit: Node, other: Node, values: Mapping[Node, np.ndarray]
+) -> np.ndarray:
+    """A guess at the integral of |f| between a limit and the true root: [component, member]."""
+    known = {node: x[..., None, :].astype(m.dtype) for node, x in values.items()}
+    end, far = evaluate.run(m, [limit, other], known, 2)
+    step = _FLOATS * m.eps * abs(end)
+    x = end + np.sign(far - end) * step * m.array([[16], [256]])
+    f = abs(evaluate.run(m, [output], known | {X: x}, 2)[0]) * abs(x - end)
+    near, further = f[:, 0], f[:, 1]
+    # A power law t^(r - 1) through the two values.
+    rate = np.log(further / near) / np.log(16)
+    return np.where(near == 0, 0, np.where(rate > 0.01, 2 * near * 16**-rate / rate, np.inf))
