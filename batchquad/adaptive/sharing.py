@@ -151,7 +151,7 @@ def prove_shared(batch: Batch, effort: Effort, outcome: Outcome) -> np.ndarray:
         return np.arange(problem.size)
     finite = np.all([np.isfinite(x) for x in swept.values()], axis=0)
     index = finite.nonzero()[0]
-    size = len(index) // {1: 32, 2: 64}.get(len(swept), 192)
+    size = len(index) // ({1: 128, 2: 96}.get(len(swept), 192) // (1 + min(batch.knots // 32, 9)))
     size = max(size, min(160, len(index) // 16))
     while len(index) >= _FEWEST and size >= _SMALLEST_CELL:
         size = min(size, len(index) // 8)

@@ -20,7 +20,7 @@ from batchquad.backends.integral import Integral
 from batchquad.backends.options import MAX_INTEGRALS, Options
 from batchquad.backends.solution import field_dtypes
 from batchquad.backends.stopping import poll
-from batchquad.backends.threads import Schedule, fill
+from batchquad.backends.threads import Schedule, each, fill
 from batchquad.kernel.check import failure
 from batchquad.result import Array, Enclosure, Goal, Guarantee, IntegrationWarning, SameKindSums
 from batchquad.tracing.from_jax.jaxpr import Tracer
@@ -168,7 +168,7 @@ def run_in_chunks(
         if not on_host:
             return run_compiled(part, chunk, platform_of(chunk))
         with np.errstate(all="ignore"):  # What is not finite is reported through the status.
-            return part.compute(NumPyEngine(dtype, poll=poll), _goal(task, dtype), chunk)
+            return part.compute(NumPyEngine(dtype, poll, each), _goal(task, dtype), chunk)
 
     if results[0].size:
         schedule = Schedule.of(task.size, task.work.traced.shape, compiled=not on_host)

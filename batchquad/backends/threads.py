@@ -12,18 +12,19 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from batchquad.backends.stopping import abandoned
+from batchquad.backends.stopping import abandoned, poll
 from batchquad.result import Array
 
 Advance = Callable[[int], object]
 """Is told each count of finished integrals."""
 
-_LONGEST_CHUNK = 2**16
+_LONGEST_CHUNK = 2**17
+_FEWEST_SHARED = 16
 _MOST_THREADS = 8
 _SECONDS_BETWEEN_TICKS = 0.2
 _SECONDS_TO_STOP = 1.0
@@ -92,6 +93,21 @@ def fill(
     else:
         for start in starts:
             advance(store(start))
+
+
+def each(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    """The function of each item, with the items shared among the cores that no chunk is using."""
+    threads = Schedule.of(1, (), compiled=False).threads if len(items) >= _FEWEST_SHARED else 0
+    results, places = [None] * len(items), iter(range(len(items)))
+
+    def work() -> int:
+        for place in places:
+            poll()
+            results[place] = function(items[place])
+        return 0
+
+    _in_threads([work] * threads, threads, silent) if threads > 1 else work()
+    return results
 
 
 def _in_threads(jobs: Sequence[Callable[[], int]], threads: int, advance: Advance) -> None:

@@ -1,7 +1,7 @@
 """What the kernel and the search ask of an array library beyond the array API."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -52,6 +52,10 @@ class Engine(ABC):
 
     def running_sum(self, values: Array) -> Array:
         return self.xp.cumsum(values)
+
+    def each(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        """The function of each item. They may be worked out side by side."""
+        return [function(item) for item in items]
 
     def poll(self) -> None:  # noqa: B027
         """Raises if the caller has given up."""

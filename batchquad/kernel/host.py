@@ -17,9 +17,11 @@ class NumPyEngine(Engine):
 
     name, xp, compiled = "numpy", np, False
 
-    def __init__(self, dtype: Any, poll: Callable[[], None] = lambda: None) -> None:
+    def __init__(
+        self, dtype: Any, poll: Callable[[], None] = lambda: None, each: Any = None
+    ) -> None:
         super().__init__(dtype)
-        self.poll = poll  # type: ignore[method-assign]
+        self.poll, self.each = poll, each or self.each  # type: ignore[method-assign]
 
     def array(self, values: Any) -> Array:
         return np.asarray(values, self.dtype)

@@ -21,7 +21,7 @@ from batchquad.kernel.members import VALUES_AT_ONCE, Parts, joined, ruled_sums
 from batchquad.kernel.piece import analyse
 from batchquad.tracing.graph import Node
 
-RADII = np.array([0.2, 0.45, 1.0, 2.5, 8.0])
+RADII = np.array([0.02, 0.2, 0.45, 1.0, 2.5, 8.0])
 """Of the discs about a parameter, in widths of its cell."""
 _ROWS_AT_ONCE = 2**11
 _LARGEST_PRODUCT = 2**17

@@ -14,7 +14,8 @@ from batchquad.kernel.cells import Members
 from batchquad.kernel.interval import INF
 from batchquad.kernel.piece import apply_rule
 
-VALUES_AT_ONCE = 2**15
+VALUES_AT_ONCE = 2**16
+_STEPS_AT_ONCE = 128
 
 
 class Parts(NamedTuple):
@@ -44,28 +45,31 @@ def parts_of(accumulator: Accumulator, mesh: Mesh, counts: np.ndarray) -> Parts:
 def ruled_sums(accumulator: Accumulator, mesh: Mesh, members: Members, parts: Parts) -> np.ndarray:
     """The sum of the rule's values, as [component, cell, member]."""
     m, cells, radii = accumulator.m, accumulator.cells, accumulator.rule.radii
-    used = parts.ruled.any(axis=0).nonzero()[0]
+    used, width = parts.ruled.any(axis=0).nonzero()[0], cells.chart.width
     pieces, counts = mesh.pieces.at(used), parts.counts[:, used]
     sums = np.zeros((len(parts.ruled), cells.count, members.count), m.dtype)
     # Rows with one rule, anchor and kind go together, so that most choices in f are made once.
     kinds = np.vstack([counts, pieces.logarithmic, *cells.ends(pieces)])
     keys = np.ravel_multi_index(kinds, kinds.max(axis=1, initial=0) + 1)
     order = np.argsort(keys, kind="stable")
+    work = []
     for group in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(used) else ():
-        own = [rules.gauss(int(count), radii) for count in counts[:, group[0]]]
-        each = int(counts[:, group[0]].prod()) * members.count * cells.chart.width
-        step = max(VALUES_AT_ONCE // each, 1)
-        for start in range(0, len(group), step):
-            m.poll()
-            rows = group[start : start + step]
-            values = apply_rule(cells, pieces.at(rows), members, own)
-            if len(sums) > 1:
-                values = np.where(parts.ruled[:, used[rows], None], values, 0)
-            cell = pieces.cell[rows]
-            first = np.flatnonzero(np.diff(cell, prepend=-1))
-            sums[:, cell[first]] += (
-                values if len(first) == len(cell) else np.add.reduceat(values, first, axis=1)
-            )
+        step = max(VALUES_AT_ONCE // (counts[:, group[0]].prod() * members.count * width), 1)
+        work += [group[start : start + step] for start in range(0, len(group), step)]
+
+    def by_cell(rows: np.ndarray) -> np.ndarray:
+        own = [rules.gauss(int(count), radii) for count in counts[:, rows[0]]]
+        values = apply_rule(cells, pieces.at(rows), members, own)
+        if len(sums) > 1:
+            values = np.where(parts.ruled[:, used[rows], None], values, 0)
+        first = np.flatnonzero(np.diff(pieces.cell[rows], prepend=-1))
+        return values if len(first) == len(rows) else np.add.reduceat(values, first, axis=1)
+
+    # They are added in one order, whichever threads work them out.
+    for start in range(0, len(work), _STEPS_AT_ONCE):
+        some = work[start : start + _STEPS_AT_ONCE]
+        for rows, values in zip(some, m.each(by_cell, some), strict=True):
+            sums[:, np.unique(pieces.cell[rows])] += values
     return sums
 
 
