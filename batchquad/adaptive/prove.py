@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from batchquad.adaptive.batch import Batch, Outcome, Problem, batch_of
+from batchquad.adaptive.logarithms import prove_logarithm
 from batchquad.adaptive.rounded_ends import sliver
 from batchquad.adaptive.samples.fields import as_complex
 from batchquad.adaptive.search import Effort, Search, fault_of, tolerance
@@ -167,6 +168,8 @@ def prove(m: Engine, problem: Problem) -> Enclosure:
     """Each field is [member, *shape of f]."""
     xp, size = m.xp, problem.size
     with np.errstate(all="ignore"):
+        if problem.log and size and 0 not in problem.program.shape:
+            return prove_logarithm(m, problem, prove)
         shape = math.prod(problem.program.output.shape), size
         fields = (xp.zeros(shape, kind) for kind in (m.dtype, m.dtype, bool))
         status = xp.full(shape, np.int8(Status.ROUNDING_FLOOR))

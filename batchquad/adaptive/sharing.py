@@ -164,8 +164,9 @@ def prove_shared(batch: Batch, effort: Effort, outcome: Outcome) -> np.ndarray:
             4 * len(chart.edges) * chart.dimensions**2 + 3 * batch.knots + 32 * bool(chart.switches)
         )
         step = max(2**19 // (math.prod(chart.values.shape) * size), 1)
+        may_defer = size >= 25 * 10 ** len(swept)
         for start in range(0, len(cells), step):
             limits = effort._replace(rows=rows, blind=blind)
-            _SharedProof(batch, cells[start : start + step], limits, outcome).record(size >= 256)
+            _SharedProof(batch, cells[start : start + step], limits, outcome).record(may_defer)
         index, size = (finite & ~outcome.proven[0]).nonzero()[0], size // 4
     return (~outcome.proven[0]).nonzero()[0]
