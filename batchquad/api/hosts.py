@@ -5,7 +5,8 @@ import sys
 import warnings
 from collections.abc import Callable
 from contextvars import ContextVar
-from typing import ParamSpec, TypeVar
+from types import FunctionType
+from typing import Any, ParamSpec, TypeVar
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -26,6 +27,15 @@ def outside_torch_compile(function: Callable[P, T]) -> Callable[P, T]:
         return function(*args, **kwargs)
 
     return call
+
+
+def see_through(wrapper: Any) -> Any:
+    """Returns a wrapper of f with globals of its own, so that it passes for the user's function.
+
+    NumPy's tracer looks inside those for the calls that it must replace, and inside no library's.
+    """
+    scope = dict(wrapper.__globals__)
+    return FunctionType(wrapper.__code__, scope, wrapper.__name__, None, wrapper.__closure__)
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:

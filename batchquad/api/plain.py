@@ -10,6 +10,8 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
+from batchquad.api.hosts import see_through
+
 _NUMBERS = frozenset({bool, int, float, complex, np.float64, np.int64})
 _ARITHMETIC = ("__array_ufunc__", "__array_function__", "__add__", "__mul__")
 
@@ -49,6 +51,7 @@ def plain(name: str, value: Any, masks: bool = True) -> Any:
 def with_plain_value(f: Callable[..., Any]) -> Callable[..., Any]:
     """Returns f with its value passed through `plain`."""
 
+    @see_through
     def checked(*inputs: Any) -> Any:
         value = f(*inputs)
         if isinstance(value, list | tuple) and not value:

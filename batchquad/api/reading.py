@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from batchquad.api.hosts import tracing_with
+from batchquad.api.hosts import see_through, tracing_with
 from batchquad.api.plain import own_arithmetic
 from batchquad.api.probes import Probe, own_value
 from batchquad.backends.calling.nested import setting
 from batchquad.backends.engines import JaxEngine, NumPyEngine
+from batchquad.kernel import coefficients
+from batchquad.kernel.bound import given
 from batchquad.kernel.evaluate import evaluate
-from batchquad.kernel.functions import ALIASES
+from batchquad.kernel.functions import ALIASES, expanded
 from batchquad.result import Array
 from batchquad.tracing import from_numpy, graph
 from batchquad.tracing.from_jax.jaxpr import is_tracing
@@ -77,6 +79,20 @@ class InNumPy:
         value = engine.xp.broadcast_to(value, (*self.program.output.shape, *x.shape))
         return value[0] + 1j * value[1] if self.program.is_complex else value
 
+    def holds(self, own: np.ndarray, probe: Probe) -> bool:
+        """Whether a value of f is within the program's range, which allows for all rounding."""
+        m, output = NumPyEngine(np.float64), self.program.output
+        operands, _ = self.operands(list(map(np.asarray, probe.args)), (), np)
+        leaves = {graph.operand(k): value for k, value in enumerate(operands)}
+        points = {u: m.array([[x]]) for u, x in (leaves | {graph.variable(): probe.x}).items()}
+        with np.errstate(all="ignore"):
+            known = {leaf: given(m, x, x) for leaf, x in points.items()}
+            span = coefficients.enclose(m, expanded([output])[0], known)
+        lower, upper = (np.broadcast_to(end, (*output.shape, 1, 1))[..., 0, 0] for end in span)
+        own = np.stack([own.real, own.imag]) if self.program.is_complex else own
+        is_finite = np.isfinite([lower, upper]).all()
+        return bool(is_finite) and from_numpy.agrees(own, lower, upper, self.traced.dtype)
+
     def in_jax(self, types: Sequence[np.dtype]) -> InJax:
         """Returns the program as a function that JAX has traced, so can differentiate."""
         if self.traced.hoisted:
@@ -124,6 +140,7 @@ def read_with_numpy(
     called: set[np.ufunc] = set()
     outcomes: list[InNumPy | Exception] = []
 
+    @see_through
     def watched(*symbols: Any) -> Any:
         value = f(*symbols)
         called.update(ufunc for ufunc, *_ in current().results)
@@ -156,5 +173,11 @@ def _agrees(
     args = [np.array(column) for column in zip(*(probe.args for probe in probes), strict=True)]
     with np.errstate(all="ignore"):
         values = np.moveaxis(found.values(NumPyEngine(np.dtype(np.float64)), xs, args), -1, 0)
-    pairs = zip((own_value(f, probe) for probe in probes), values, strict=True)
-    return all(own is None or from_numpy.agrees(own, v, v, types[0]) for own, v in pairs)
+    for probe, value in zip(probes, values, strict=True):
+        own = own_value(f, probe)
+        if own is None or from_numpy.agrees(own, value, value, types[0]):
+            continue
+        # Beside a step, or after cancellation, two ways to round can differ by much.
+        if not found.holds(own, probe):
+            return False
+    return True

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from inspect import Parameter
 from typing import Any
 
+from batchquad.api.hosts import see_through
 from batchquad.result import Array
 
 _BY_POSITION = (
@@ -18,14 +19,21 @@ _BY_NAME = (Parameter.POSITIONAL_OR_KEYWORD, Parameter.KEYWORD_ONLY)
 
 @dataclass(frozen=True, eq=False)
 class Integrand:
-    """`f(x, **params)` as a picklable `f(x, *args)`, with an argument for every parameter."""
+    """`f(x, **params)`, and which of a call's parameters it takes."""
 
     f: Callable[..., Array]
     positions: Mapping[str, int]
     """Where in `args` each parameter that `f` takes is found."""
 
-    def __call__(self, x: Array, *args: Array) -> Array:
-        return self.f(x, **{name: args[index] for name, index in self.positions.items()})
+    def positional(self) -> Callable[..., Array]:
+        """Returns f as `f(x, *args)`, with an argument for every parameter."""
+        f, positions = self.f, self.positions
+
+        @see_through
+        def call(x: Array, *args: Array) -> Array:
+            return f(x, **{name: args[index] for name, index in positions.items()})
+
+        return call
 
 
 def named_functions(f: Any) -> dict[str, Callable[..., Array]]:

@@ -103,7 +103,10 @@ class Job:
         setup = self.setup
         with self._precision():
             return plan(
-                self._f, setup.inputs(self._stand_ins), setup.options, setup.gradient_places
+                self._f.positional(),
+                setup.inputs(self._stand_ins),
+                setup.options,
+                setup.gradient_places,
             )
 
     def unchanged_plan(self) -> Plan:

@@ -87,6 +87,22 @@ def test_jax_on_constants_is_read_exactly_and_compiles_nothing():
     assert_proven(bq.enclose(lambda x: np.exp(x * jnp.sqrt(4.0)), 0, 1), 2.0)
 
 
+def test_constructors_tables_and_scipy_s_wrappers_are_traced_through_both_functions():
+    table = np.array([2.0, 3.0])
+
+    def f(x, i):
+        return special.logsumexp(np.array([x, x - 2], float)) * table[i]
+
+    for found in (bq.enclose(f, 0, 1, (np.arange(2),)), bq.integrate(f, 0, 1, {"i": [0, 1]})):
+        np.testing.assert_allclose(found.estimate, table * (0.5 + np.log1p(np.exp(-2))))
+        assert (found.guarantee == PROVEN).all()
+
+
+def test_a_step_that_rounding_moves_is_no_misreading():
+    found = bq.enclose(lambda x, u, v: x * (u % v), 0, 1, (np.array([1.0]), 0.1))
+    assert found.lower <= (1.0 % 0.1) / 2 <= found.upper and found.guarantee == PROVEN
+
+
 def test_complex_and_boolean_parameters():
     z, flag = np.array([1j, 2 - 1j]), np.array([True, False])
     found = bq.enclose(lambda x, z, flag: np.where(flag, 1, 2) * np.exp(z * x), 0, 1, (z, flag))
