@@ -409,3 +409,30 @@ def test_moving_jumps_under_jit():
     integral = estimate(lambda x, p: jnp.floor(p * x), check="samples")
     slopes = jax.jit(jax.vmap(jax.grad(integral, 2), (None, None, 0)))
     close(slopes(0.0, 1.0, jnp.array([0.5, 3.5, 9.5])), [0, 6 / 3.5**2, 45 / 9.5**2])
+
+
+@pytest.mark.parametrize(("dtype", "rtol"), [("float64", 1e-8), ("float32", 1e-4)])
+def test_jumps_of_complex_vectors_between_reversed_limits(dtype, rtol):
+    def f(x, p):
+        return np.where(x > p, np.exp(1j * x * np.array([1.0, 2.0])), 0)
+
+    p = np.array([0.25, 0.75])
+    ds = bq.integrate(f, 1, 0, {"p": p}, gradient=["p", "a"], dtype=dtype)
+    assert ds.d_p.dtype == ds.estimate.dtype and (ds.d_p_guarantee == bq.Guarantee.PROVEN).all()
+    close(ds.d_p, np.exp(1j * np.outer(p, [1, 2])), rtol)
+    close(ds.d_a, -np.exp(1j * np.outer([1, 1], [1, 2])), rtol)
+
+
+@pytest.mark.slow
+def test_through_a_nested_integral():
+    def f(x, p):
+        inner = bq.enclose(lambda y: jnp.exp(p * y), 0, x, check="samples").estimate
+        return jnp.where(x > p, inner, 0)
+
+    wanted = mpmath.diff(lambda p: mpmath.quad(lambda x: mpmath.expm1(p * x) / p, [p, 1]), 0.3)
+    close(jax.grad(estimate(f, check="samples"), 2)(0.0, 1.0, 0.3), float(wanted), 1e-7)
+
+
+def test_debug_nans_finds_none():
+    with jax.debug_nans(True):
+        close(jax.grad(estimate(step), (1, 2))(0.0, 1.0, 0.4), [0.4, 0.26])

@@ -23,7 +23,7 @@ from batchquad.tracing.graph import ONE, Node, apply, select
 
 def singular_ends(task: Task) -> dict[int, Node]:
     """For each limit (0 or 1) that is an operand at which f is singular, that operand's node."""
-    if task.ties == (None, None) or not isinstance(task.work, Integral):
+    if task.ties == (None, None) or not isinstance(task.work, Integral) or task.options.special:
         return {}
     f = Formula.of(task.work.traced, task.work.lowered)
     if f.obstacle or f.origin.traced.has_own_rules:

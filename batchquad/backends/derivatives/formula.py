@@ -20,7 +20,7 @@ from batchquad.kernel.derivative import STEPWISE, derivative, reshaped
 from batchquad.kernel.engine import Engine
 from batchquad.kernel.functions import ALIASES, expanded
 from batchquad.kernel.interval import Interval
-from batchquad.kernel.ranges import range_of
+from batchquad.kernel.ranges import EVERYTHING, range_of
 from batchquad.result import Array
 from batchquad.tracing import graph
 from batchquad.tracing.from_jax.lowered import Lowered
@@ -239,17 +239,22 @@ class Rows(NamedTuple):
         self, m: Engine, nodes: Sequence[Node], x: Interval, more: Any = ()
     ) -> list[Interval]:
         """Returns the nodes' ranges likewise. One that may be undefined is unbounded."""
-        bounds = {node: _enclosed(m, u[..., None, :]) for node, u in self.leaves.items()}
-        bounds |= {X: Bound(x), **{node: Bound(span) for node, span in dict(more).items()}}
+        leaves = {node: _enclosed(m, u[..., None, :]) for node, u in self.leaves.items()}
         outputs = expanded(nodes)
-        for node, finished in evaluate.steps(outputs, bounds):
-            bounds[node] = range_of(m, node, [bounds[arg] for arg in node.args])
-            for arg in finished:
-                del bounds[arg]
-        spans = [
-            iv.where(m, bounds[node].doubtful, Interval(-np.inf, np.inf), bounds[node].range)
-            for node in outputs
-        ]
+        needed = set(graph.in_order(outputs))
+        leaves = {u: span for u, span in (leaves | {X: x, **dict(more)}).items() if u in needed}
+
+        def enclose(m: Engine, spans: list[Interval]) -> list[Interval]:
+            bounds = {node: given(m, *span) for node, span in zip(leaves, spans, strict=True)}
+            if X in bounds:  # An infinite end of x means "unbounded", and is not attained.
+                bounds[X] = Bound(bounds[X].range)
+            for node, finished in evaluate.steps(outputs, bounds):
+                bounds[node] = range_of(m, node, [bounds[arg] for arg in node.args])
+                for arg in finished:
+                    del bounds[arg]
+            return [iv.where(m, bounds[u].doubtful, EVERYTHING, bounds[u].range) for u in outputs]
+
+        spans = m.routine(enclose, list(leaves.values()))
         return [
             Interval(*(_by_entry(m, end, node, x.lo) for end in span))
             for span, node in zip(spans, nodes, strict=True)
@@ -261,13 +266,11 @@ def _by_entry(m: Engine, array: Array, node: Node, x: Array) -> Array:
     return whole.reshape(math.prod(node.shape), *x.shape)
 
 
-def _enclosed(m: Engine, operand: Array) -> Bound:
-    held = m.array(operand)
-    bound = given(m, held, held)
-    if operand.dtype != m.dtype:
-        rounded = held.astype(operand.dtype) != operand
-        bound.range = iv.where(m, rounded, iv.widened(m, bound.range), bound.range)
-    return bound
+def _enclosed(m: Engine, operand: Array) -> Interval:
+    held = iv.point(m.array(operand))
+    if operand.dtype == m.dtype:
+        return held
+    return iv.where(m, held.lo.astype(operand.dtype) != operand, iv.widened(m, held), held)
 
 
 def for_pending(m: Engine, step: Callable[..., Any], state: Any, most: int) -> Any:

@@ -77,6 +77,8 @@ def _change(task: Task, inputs: Sequence[Array], tangents: Sequence[Any], value:
         rows = task.size if task.batched[place] else 1
         return tangent.reshape(rows, *[1] * (estimate.ndim - 1), -1).astype(estimate.dtype)
 
+    if task.options.has_pole and first - 1 in moving:
+        raise ValueError("An integral cannot be differentiated by its pole.")
     terms = []
     for place in moving:
         if place < 2 and (part := _by_limit(task, place == 1, bounds=False)):

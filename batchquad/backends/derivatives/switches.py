@@ -15,10 +15,13 @@ from batchquad.backends.engines import NumPyEngine
 from batchquad.kernel.derivative import STEPWISE
 from batchquad.kernel.functions import FUNCTIONS, expanded
 from batchquad.kernel.interval import Interval
+from batchquad.kernel.ranges import EVERYTHING
 from batchquad.tracing import graph
 from batchquad.tracing.graph import ZERO, Node, apply, in_order, select
 
 _FLATTENING = frozenset({"abs", "max", "min", "select", "lookup", *STEPWISE})
+_RATIONAL = frozenset({"add", "sub", "mul", "div", "neg", "power", "sum", "take", "select"})
+_LARGEST = np.finfo(np.float64).max
 
 
 class Switch(NamedTuple):
@@ -139,11 +142,23 @@ def _of_function(node: Node, is_seen: bool) -> Iterator[Switch]:
 
 def _never_acts(switch: Switch) -> bool:
     """Whatever x and the operands are, as with the pole of 1 / (1 + u**2)."""
-    every = Interval(np.full((1, 1), -np.inf), np.full((1, 1), np.inf))
+    every = Interval(np.full((1, 1), -_LARGEST), np.full((1, 1), _LARGEST))
     leaves = {u: every for u in in_order([switch.step]) if u.op == "operand"}
     with np.errstate(all="ignore"):
         (span,) = Rows({}).ranges(NumPyEngine(np.float64), [switch.step], every, leaves)
     return bool((span.lo == span.hi).all())
+
+
+def _mere_quotients(nodes: Sequence[Node]) -> set[Node]:
+    """The quotients at whose poles f is meromorphic: so it is continuous, or is not integrable."""
+    varying = [node for node in nodes if node.varies]
+    records = [FUNCTIONS[node.op] for node in varying if node.op in FUNCTIONS]
+    if any(node.op in ("abs", "max", "min", "opaque") for node in varying):
+        return set()
+    if any(g.singular or g.jumps or g.outside or g.domain != EVERYTHING for g in records):
+        return set()
+    inside = in_order(arg for node in varying if node.op not in _RATIONAL for arg in node.args)
+    return {node for node in varying if node.op == "div"}.difference(inside)
 
 
 def switches_of(output: Node) -> list[Switch]:
@@ -152,12 +167,13 @@ def switches_of(output: Node) -> list[Switch]:
     nodes, jumping = in_order([output]), _searches_that_jump(output)
     seen = set(in_order(arg for node in nodes if node.op in STEPWISE for arg in node.args))
     found: list[Switch] = []
+    quotients = _mere_quotients(nodes)
     for node in (node for node in nodes if node.varies):
         if node.op == "search" and node not in jumping:
             found += map(_at_repeated_knots, _of_step(node))
         elif node.op in STEPWISE:
             found += _of_step(node)
-        elif node.op == "div":
+        elif node.op == "div" and node not in quotients:
             found += _zeros(node.args[1], True)
         elif node.op in FUNCTIONS:
             found += _of_function(node, node in seen)
