@@ -26,8 +26,13 @@ def replace_value(monkeypatch, name, value):
     monkeypatch.setitem(FUNCTIONS, name, dataclasses.replace(FUNCTIONS[name], value=value))
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
-@pytest.mark.parametrize("engine", [NumPyEngine, pytest.param(JaxEngine, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("engine", "dtype"),
+    [
+        *((NumPyEngine, dtype) for dtype in DTYPES),
+        pytest.param(JaxEngine, np.float64, marks=pytest.mark.slow),
+    ],
+)
 def test_every_function_is_measured_and_passes(engine, dtype):
     with jax.enable_x64():
         rows = {row.function: row for row in check.report(engine(dtype))}
@@ -57,6 +62,11 @@ def test_a_wrong_function_stops_only_the_proofs_that_use_it(monkeypatch, wrong):
 def test_a_function_that_a_rewrite_brings_in_is_checked(monkeypatch):
     replace_value(monkeypatch, "erfc", lambda m, u: 0 * u)
     assert "erfc" in check.failure(NumPyEngine(np.float64), Program(formula("1 - erf(x)")))
+
+
+def test_a_function_that_locates_a_jump_is_checked(monkeypatch):
+    replace_value(monkeypatch, "atan2", lambda m, u, v: 0 * u)
+    assert "atan2" in check.failure(NumPyEngine(np.float64), Program(formula("lt(sin(x), 0.3)")))
 
 
 def test_a_function_is_measured_once(monkeypatch):

@@ -74,7 +74,7 @@ def _log_range(m: Engine, u: Interval) -> Interval:
 def _log1p_drift(m: Engine, value: Interval, u: Bound) -> Array:
     # The change is log(1 + d / (1 + u)). For u >= 0 it is also that of a mean of 1 and exp(z),
     # where z is the change of log u.
-    direct = ratio_to_logarithm(m, u.drift / abs(m.xp.maximum(1 + u.range.lo, 0)))
+    direct = ratio_to_logarithm(m, u.drift / abs(m.xp.clip(1 + u.range.lo, 0, 1 / m.tiny)))
     return m.xp.fmin(direct, m.xp.where(u.range.lo >= 0, of_average(m, u.relative), INF))
 
 

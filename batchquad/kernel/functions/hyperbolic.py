@@ -56,8 +56,10 @@ def _tanh_change(m: Engine, least: Array, drift: Array) -> Array:
     """Bounds |tanh(u + d) - tanh u| = |sinh d / (cosh u cosh(u + d))| for |u| >= least."""
     xp = m.xp
     # |cosh(a + i b)|^2 = sinh^2 a + cos^2 b. Where this bound on it is positive, no pole is near.
-    gap = xp.minimum(xp.maximum(least - drift, 0), 80)
-    moved = xp.maximum(xp.sinh(gap), xp.where(drift < 1.57, xp.cos(xp.minimum(drift, 1.57)), 0))
+    # The cosine's series is cut after a negative term, and 1e-5 covers its rounding.
+    grown, square = xp.expm1(xp.minimum(xp.maximum(least - drift, 0), 80)), drift * drift
+    cosine = (1 - 1e-5) - square * (1 / 2 - square * (1 / 24 - square / 720))
+    moved = xp.maximum(0.5 * (grown + grown / (1 + grown)), cosine)
     # sinh T / cosh u, written so that neither overflows.
     ratio = (xp.exp(drift - least) + m.tiny) * -xp.expm1(-2 * drift) / (1 + xp.exp(-2 * least))
     return ratio / abs(moved)
