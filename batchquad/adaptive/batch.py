@@ -14,8 +14,9 @@ from batchquad.kernel.engine import Engine
 from batchquad.kernel.functions import expanded
 from batchquad.kernel.host import NumPyEngine
 from batchquad.kernel.poles import without_pole
+from batchquad.kernel.regions import region_chart
 from batchquad.kernel.roots import Root, find_roots
-from batchquad.result import Array, Goal
+from batchquad.result import Array, Goal, Ranges
 from batchquad.rules import Pair
 from batchquad.tracing import graph
 from batchquad.tracing.graph import ZERO, Node, Program
@@ -38,6 +39,10 @@ class Problem(NamedTuple):
     pair: Pair | None = None
     pole: Array | None = None
     log: bool = False
+    centred: bool = False
+    """The program is exp(g), and g is worth bounding by its derivatives."""
+    ranges: Ranges = ()
+    """Those of several variables. Then `a` and `b` are 0 and 1, and there are no points."""
 
 
 class Outcome(NamedTuple):
@@ -173,6 +178,9 @@ def batch_of(m: Engine, problem: Problem) -> Batch:
     if problem.pole is not None:
         output = without_pole(output, edges[count], *edges[:2], *edges[count + 1 :])
     written, output, edges = output, prepared(Program(output)), edges[:count]
+    if problem.ranges:
+        swept, shared = ({u: xp.asarray(x) for u, x in some.items()} for some in (swept, shared))
+        return Batch(m, problem, region_chart(output, problem.ranges), swept, shared)
     values = swept | {node: x[..., None] for node, x in shared.items()}
     moved: list[Array] = []
     if not m.compiled and problem.pair is None:
@@ -190,18 +198,16 @@ def batch_of(m: Engine, problem: Problem) -> Batch:
     waves = None
     if problem.pair is None and problem.goal.max_evals >= 256 * (len(edges) + len(roots)):
         waves = waves_to_seek(host, written, edges[:2], known)
-    chart = chart_of(output, tuple(edges), tuple(roots), waves)
+    chart = chart_of(output, tuple(edges), tuple(roots), waves, problem.centred)
     swept, shared = ({node: xp.asarray(x) for node, x in some.items()} for some in (swept, shared))
     return Batch(m, problem, chart, swept, shared, output, moved)
 
 
 def _twin(node: Node, value: np.ndarray, swept: dict[Node, Array]) -> Node | None:
     for other, known in swept.items():
-        if (
-            not (node.shape or other.shape)
-            and _is_known(known)
-            and known[0] == value[0]
-            and (known == value).all()
-        ):
-            return other
+        if not (node.shape or other.shape) and _is_known(known):
+            if known[0] == value[0] and (known == value).all():
+                return other
+            if known.dtype.kind == "f" and -known[0] == value[0] and (-known == value).all():
+                return -other
     return None

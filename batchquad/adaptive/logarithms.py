@@ -2,19 +2,26 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+from flint import ctx
 
 from batchquad.adaptive.batch import Problem
 from batchquad.kernel import interval as iv
 from batchquad.kernel.engine import Engine
 from batchquad.kernel.evaluate import evaluate
-from batchquad.kernel.functions import FUNCTIONS
+from batchquad.kernel.functions import FUNCTIONS, expanded
+from batchquad.kernel.interval import Interval
+from batchquad.kernel.precise import precisely
 from batchquad.kernel.ranges import allowance
+from batchquad.kernel.roots import X
+from batchquad.kernel.slopes import slope
 from batchquad.result import Array, Enclosure, Status
 from batchquad.tracing import graph
-from batchquad.tracing.graph import Program
+from batchquad.tracing.graph import Node, Program
 
+Prover = Callable[[Engine, Problem], Enclosure]
 _TRIED = 24
 _MOST_ZOOMS = 30
 _VALUES_AT_ONCE = 2**21
@@ -27,8 +34,8 @@ def _subset(problem: Problem, index: Array) -> Problem:
     return problem._replace(a=a, b=b, points=points, operands=operands, size=len(index))
 
 
-def _rough_logarithm(m: Engine, problem: Problem) -> Array:
-    """Of each integral, from the best of some points and ever closer ones: [member, *shape]."""
+def _peak(m: Engine, problem: Problem) -> Array:
+    """Roughly each integral's logarithm, and where its mass lies: [2, member, *shape]."""
     xp, output = m.xp, problem.program.output
     known = {}
     for node in (node for node in problem.program.steps if node.op == "operand"):
@@ -84,8 +91,9 @@ def _rough_logarithm(m: Engine, problem: Problem) -> Array:
     def unresolved(state: tuple[Array, ...]) -> Array:
         return (state[0] < _MOST_ZOOMS) & xp.any(state[4] > 16)
 
-    top = m.loop(unresolved, closer, (xp.asarray(0), *best(x[None])))[1][:, 0]
-    return xp.where(xp.isfinite(top), top, 0).T.reshape(problem.size, *output.shape)
+    _, top, left, right, _ = m.loop(unresolved, closer, (xp.asarray(0), *best(x[None])))
+    found = xp.stack([xp.where(xp.isfinite(top), top, 0), 0.5 * left + 0.5 * right])[:, :, 0]
+    return xp.swapaxes(found, 1, 2).reshape(2, problem.size, *output.shape)
 
 
 def _offsets(m: Engine, problem: Problem) -> Array:
@@ -98,40 +106,26 @@ def _offsets(m: Engine, problem: Problem) -> Array:
     )
     length = max(_VALUES_AT_ONCE // (128 * width * math.prod(problem.program.shape)), 1)
     if m.compiled or problem.size <= length:
-        return step * m.xp.round(_rough_logarithm(m, problem) / step)
+        return step * m.xp.round(_peak(m, problem)[0] / step)
     blocks = np.array_split(np.arange(problem.size), -(-problem.size // length))
     return np.concatenate([_offsets(m, _subset(problem, block)) for block in blocks])
 
 
-def _with_offset(
-    m: Engine, problem: Problem, offset: Array, prove: Callable[..., Enclosure]
+def _logarithm(
+    m: Engine, found: Enclosure, offset: Array, rest: Interval, rtol: Array
 ) -> Enclosure:
-    xp, program, goal = m.xp, problem.program, problem.goal
-    integrand = graph.apply(
-        "exp", program.output - graph.operand(len(problem.operands), program.shape)
-    )
-    # An absolute tolerance on the logarithm is a relative one on the integral.
-    rtol = xp.maximum(goal.rtol, goal.atol)
-    scaled = problem._replace(
-        program=Program(integrand),
-        operands=[*problem.operands, offset],
-        swept=[*problem.swept, True],
-        goal=goal._replace(rtol=0.5 * rtol, atol=0 * rtol),
-        log=False,
-    )
-    found = prove(m, scaled)
-    steps = allowance(m, FUNCTIONS["log"], [])[0]
-
-    def logarithm(value: Array, outward: Callable[..., Array]) -> Array:
-        # A number below the smallest normal one may have been flushed.
-        near = outward(m, xp.log(xp.maximum(value, m.tiny)), steps) + offset
-        return xp.where(value > (0 if outward is iv.up else m.tiny), outward(m, near), -np.inf)
-
+    """The logarithm of an integral, plus `offset` and a small `rest`."""
+    xp, steps = m.xp, allowance(m, FUNCTIONS["log"], [])[0]
+    # A number below the smallest normal one may have been flushed.
+    ends = (xp.log(xp.maximum(end, m.tiny)) for end in (found.lower, found.upper))
+    span = iv.add(m, iv.add(m, iv.widened(m, Interval(*ends), steps), rest), iv.point(offset))
+    lower = xp.where(found.lower > m.tiny, span.lo, -np.inf)
+    upper = xp.where(found.upper > 0, span.hi, -np.inf)
     underflows = abs(found.upper) + abs(found.lower) < m.tiny**0.9
-    value, proven = xp.log(xp.where(underflows, 0, found.estimate)) + offset, found.upper < np.inf
-    lower, upper = logarithm(found.lower, iv.down), logarithm(found.upper, iv.up)
+    value = (xp.log(xp.where(underflows, 0, found.estimate)) + rest.lo) + offset
     guess = -xp.log1p(-xp.minimum(found.error / found.estimate, 1))
-    error = xp.where(proven, iv.up(m, xp.maximum(upper - value, value - lower)), guess)
+    reach = iv.up(m, xp.maximum(upper - value, value - lower))
+    error = xp.where(found.upper < np.inf, reach, guess)
     error = xp.where(found.error == 0, 0, xp.fmin(error, np.inf))
     status = xp.where(found.status == Status.OK, np.int8(Status.ROUNDING_FLOOR), found.status)
     status = xp.where(error <= rtol, np.int8(Status.OK), status)
@@ -142,22 +136,89 @@ def _with_offset(
     return Enclosure(value, lower, upper, error, guarantee, status, found.evaluations)
 
 
-def prove_logarithm(m: Engine, problem: Problem, prove: Callable[..., Enclosure]) -> Enclosure:
-    """The logarithm of the integral of the program's exponential."""
-    if m.compiled or problem.size <= 4 * _TRIED:
-        return _with_offset(m, problem, _offsets(m, problem), prove)
-    # One offset usually serves the whole batch. Those for which it does not get their own.
-    tried = _offsets(m, _subset(problem, np.arange(0, problem.size, problem.size // _TRIED)))
-    if np.ptp(tried, axis=0).max(initial=0) > math.log(m.largest) / 2:
-        return _with_offset(m, problem, _offsets(m, problem), prove)
-    shared = np.broadcast_to(np.median(tried, axis=0), (problem.size, *problem.program.shape))
-    found = _with_offset(m, problem, shared, prove)
-    failed = (found.status != Status.OK).reshape(problem.size, -1).any(axis=1).nonzero()[0]
-    if len(failed):
-        rest = _subset(problem, failed)
-        found = Enclosure(*map(np.array, found))
-        for field, values in zip(
-            found, _with_offset(m, rest, _offsets(m, rest), prove), strict=True
-        ):
-            field[failed] = values
+def _of_exponential(problem: Problem, exponent: Node, added: Array, share: float) -> Problem:
+    """With one more operand, and a share of the tolerance."""
+    goal = problem.goal
+    return problem._replace(
+        program=Program(graph.apply("exp", exponent)),
+        operands=[*problem.operands, added],
+        swept=[*problem.swept, True],
+        goal=goal._replace(rtol=share * goal.rtol),
+        log=False,
+        centred=True,
+    )
+
+
+def _with_offset(m: Engine, problem: Problem, offset: Array, prove: Prover) -> Enclosure:
+    program = problem.program
+    exponent = program.output - graph.operand(len(problem.operands), program.shape)
+    found = prove(m, _of_exponential(problem, exponent, offset, 0.5))
+    return _logarithm(m, found, offset, iv.point(m.array(0)), problem.goal.rtol)
+
+
+def _about_peak(m: Engine, problem: Problem, prove: Prover) -> Enclosure | None:
+    """Where f is so large that its rounding matters, its change from the peak is integrated.
+
+    The value at the peak is added from Arb. None if f has no divided difference.
+    """
+    (f,), peak = expanded([problem.program.output]), graph.operand(len(problem.operands))
+    if (rise := slope(f, peak)) is None:
+        return None
+    at_peak, places = graph.substitute([f], {X: peak})[0], _peak(m, problem)[1]
+    near = graph.apply("lt", graph.apply("abs", X - peak), 0.5 * graph.apply("abs", peak))
+    scaled = _of_exponential(
+        problem, graph.select(near, (X - peak) * rise, f - at_peak), places, 0.1
+    )
+    leaves = [node for node in graph.in_order([at_peak]) if node.op == "operand"]
+    columns = [
+        np.broadcast_to(scaled.operands[node.detail], problem.size).tolist() for node in leaves
+    ]
+    with ctx.workprec(128):
+        exact = [
+            precisely(at_peak, dict(zip(leaves, row, strict=True)))
+            for row in zip(*columns, strict=True)
+        ]
+        offset = m.array([float(value) for value in exact])
+        rests = [value - float(head) for value, head in zip(exact, offset, strict=True)]
+        ends = m.array([[float(rest.lower()), float(rest.upper())] for rest in rests])
+    rest = iv.intersect(m, iv.widened(m, Interval(*ends.T)), Interval(-np.inf, np.inf))
+    return _logarithm(m, prove(m, scaled), offset, rest, problem.goal.rtol)
+
+
+def _retried(
+    problem: Problem, found: Enclosure, failed: Array, again: Callable[..., Any]
+) -> Enclosure:
+    """With the `failed` members proven `again`, where that does better."""
+    index = failed.reshape(problem.size, -1).any(axis=1).nonzero()[0]
+    if not len(index) or (new := again(_subset(problem, index))) is None:
+        return found
+    found, better = Enclosure(*map(np.array, found)), ~(found.error[index] < new.error)
+    for field, values in zip(found, new, strict=True):
+        field[index] = np.where(better, values, field[index])
     return found
+
+
+def prove_logarithm(m: Engine, problem: Problem, prove: Prover) -> Enclosure:
+    """The logarithm of the integral of the program's exponential."""
+    # An absolute tolerance on the logarithm is a relative one on the integral.
+    goal, size = problem.goal, problem.size
+    problem = problem._replace(goal=goal._replace(rtol=m.xp.maximum(*goal[:2]), atol=0 * goal.atol))
+
+    def each_its_own(problem: Problem) -> Enclosure:
+        return _with_offset(m, problem, _offsets(m, problem), prove)
+
+    if m.compiled:
+        return each_its_own(problem)
+    tried = _offsets(m, _subset(problem, np.arange(0, size, max(size // _TRIED, 1))))
+    if len(tried) == size:
+        found = _with_offset(m, problem, tried, prove)
+    elif np.ptp(tried, axis=0).max() > math.log(m.largest) / 2:
+        found = each_its_own(problem)
+    else:  # One offset usually serves the whole batch.
+        offset = np.broadcast_to(np.median(tried, axis=0), (size, *problem.program.shape))
+        found = _with_offset(m, problem, offset, prove)
+        failed = (found.status != Status.OK) & ~(abs(found.estimate - offset) < 20)
+        found = _retried(problem, found, failed, each_its_own)
+    large = (found.status == Status.ROUNDING_FLOOR) & (abs(found.estimate) > 16)
+    large &= 2 * m.eps * abs(found.estimate) < problem.goal.rtol
+    return _retried(problem, found, large, lambda rest: _about_peak(m, rest, prove))

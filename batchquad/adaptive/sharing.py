@@ -48,6 +48,8 @@ class _SharedProof:
         # Shorter pieces leave room for wider discs about the parameters.
         rule = rules.gauss(self.most_nodes // (1 + self.interpolates), _RADII)
         self.accumulator = Accumulator(cells, few, rule, len(index) * (effort.rows + 3))
+        # Pieces integrated by parts cost values of f for each member, and cannot be interpolated.
+        self.accumulator.few_radians += index.shape[1] / 2
         strict = goal._replace(rtol=goal.rtol * _MARGIN, atol=goal.atol / 8)
         search = Search(self.accumulator, effort._replace(goal=strict))
         self.mesh = search.run(np.ones(len(index), bool)).mesh
@@ -97,6 +99,7 @@ class _SharedProof:
             for row, values in zip(field, found, strict=True):
                 row[places] = values[chosen].ravel()
         counts = np.count_nonzero(met, axis=1)
+        evaluations = evaluations + self.accumulator.taken_by_parts(self.mesh)
         outcome.evaluations[places] = np.repeat(np.ceil(evaluations).astype(np.int32), counts)
         self.open &= counts < 0.9 * met.shape[1]
 

@@ -13,13 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from batchquad.kernel.derivative import derivative
 from batchquad.kernel.functions import FUNCTIONS, expanded
 from batchquad.kernel.phases import Waves
 from batchquad.kernel.roots import Root, X, factored, guarded, solve, switch_of
 from batchquad.kernel.series import without_cancellation
 from batchquad.kernel.slopes import PREFIX as QUOTIENT
 from batchquad.tracing import graph
-from batchquad.tracing.graph import ZERO, Node, Program, apply, in_order, operand, select
+from batchquad.tracing.graph import ZERO, Node, Obstacle, Program, apply, in_order, operand, select
 
 ANCHOR, FAR = operand(-1), operand(-2)
 """The edge from which a piece measures t, and the other edge of its segment."""
@@ -37,6 +38,20 @@ def is_anchor(root: int) -> Node:
 def is_near(root: int) -> Node:
     """Chooses between two equal forms of f, and so need not be trusted."""
     return operand(-6 - 2 * root)
+
+
+def is_second_half(axis: int) -> Node:
+    return operand(-2000 - axis)
+
+
+class Box(NamedTuple):
+    """The ranges of several variables in t. Each is [0, 1], or [0, inf) if it is `endless`."""
+
+    cut: tuple[int, ...]
+    """The variables with two halves. The bits of a piece's `segment` say which it lies in."""
+    endless: tuple[bool, ...]
+    singular: tuple[bool, ...]
+    """f may be singular where that t is 0."""
 
 
 class WaveChart(NamedTuple):
@@ -67,6 +82,14 @@ class Chart:
     """Steps of f that change branch at places that are no edges."""
     dimensions: int = 1
     waves: WaveChart | None = None
+    exponent: tuple[Node, ...] = ()
+    """A node that is to be bounded in centred form, and its first derivatives by t."""
+    box: Box | None = None
+
+    @property
+    def sides(self) -> int:
+        """The number of boxes that make up a region of several variables."""
+        return 2 ** len(self.box.cut) if self.box else 1
 
     @cached_property
     def edge_table(self) -> Node:
@@ -77,7 +100,7 @@ class Chart:
         """The nodes of the parameters alone that the rest needs."""
         by_row: set[Node] = set()
         needed: dict[Node, None] = {}
-        outputs = [self.values, self.scale, *filter(None, self.waves or ())]
+        outputs = [self.values, self.scale, *filter(None, self.waves or ()), *self.exponent]
         for node in in_order([*outputs, *self.switches]):
             leaf = node.op == "variable" or (node.op == "operand" and node.detail < 0)
             if leaf or not by_row.isdisjoint(node.args):
@@ -105,7 +128,11 @@ def prepared(program: Program) -> Node:
 
 @lru_cache(maxsize=64)
 def chart_of(
-    output: Node, given: Sequence[Node], roots: Sequence[Root], waves: Waves | None = None
+    output: Node,
+    given: Sequence[Node],
+    roots: Sequence[Root],
+    waves: Waves | None = None,
+    centred: bool = False,
 ) -> Chart:
     """For a prepared output, between the limits and break points that are `given`."""
     step = SCALE * X
@@ -128,7 +155,28 @@ def chart_of(
     of_waves = waves and _wave_chart(
         waves, lambda u: graph.substitute([factored(u, distances, near)], in_t)[0]
     )
-    return Chart(values, SCALE * SIGN, edges, tuple(roots), tuple(switches), waves=of_waves)
+    exponent = _exponent(output) if centred else []
+    exponent = [factored(u, distances, near) for u in exponent[:1]] + exponent[1:]
+    by_t = tuple(u * SCALE**n for n, u in enumerate(graph.substitute(exponent, in_t)))
+    return Chart(
+        values, SCALE * SIGN, edges, tuple(roots), tuple(switches), waves=of_waves, exponent=by_t
+    )
+
+
+def _exponent(output: Node) -> list[Node]:
+    """The g of an output exp(g) with its two derivatives, if g has terms that could cancel."""
+    u = output.args[0] if output.op == "take" else output
+    steps = [node for node in in_order([u]) if node.varies]
+    sums = (
+        v.op == "sum" or (v.op in ("add", "sub") and all(w.varies for w in v.args)) for v in steps
+    )
+    if u.op != "exp" or not any(sums):
+        return []
+    try:
+        first = derivative(u.args[0], X)
+        return [u.args[0], *expanded([first, derivative(first, X)])]
+    except Obstacle:
+        return []
 
 
 def _wave_chart(waves: Waves, in_t: Callable[[Node], Node]) -> WaveChart:

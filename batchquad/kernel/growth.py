@@ -72,7 +72,8 @@ def where(m: Engine, condition: Array, g: Growth, h: Growth) -> Growth:
 
 def shifted(m: Engine, g: Growth, by: Any) -> Growth:
     a = g.a + by
-    return g._replace(a=m.xp.where(a == -INF, a, m.xp.fmin(iv.up(m, a), INF)))
+    is_zero = (a == -INF) & ((g.a == -INF) | (by == -INF))  # A sum that overflowed is not.
+    return g._replace(a=m.xp.where(is_zero, a, m.xp.fmin(iv.up(m, a), INF)))
 
 
 def rate(m: Engine, g: Growth) -> Array:

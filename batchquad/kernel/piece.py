@@ -10,11 +10,16 @@ import numpy as np
 
 from batchquad.kernel import envelope, evaluate, growth
 from batchquad.kernel import interval as iv
+from batchquad.kernel.analysis import Lanes
 from batchquad.kernel.bound import Bound, ratio_to_logarithm
 from batchquad.kernel.cells import Cells, Members, Pieces
+from batchquad.kernel.chart import Chart
+from batchquad.kernel.centred import centred
 from batchquad.kernel.engine import Engine
 from batchquad.kernel.interval import INF, Interval
+from batchquad.kernel.regions import axes_of
 from batchquad.kernel.rule import Rule
+from batchquad.kernel.wedges import by_wedges
 from batchquad.result import Array, Status
 from batchquad.tracing.graph import Node, variable
 
@@ -22,6 +27,8 @@ VOLUME = variable(-3)
 """The volume in t for each unit of volume in the rule's own coordinates."""
 _SMALLEST = 2.0**30
 """In smallest normal numbers. No rule is applied to a piece whose t or width is below this."""
+_AT_ONCE = 2**18
+"""Values of f, in boxes on the host."""
 
 
 class PieceBound(NamedTuple):
@@ -98,6 +105,23 @@ def _slopes(dimensions: int) -> list[Node]:
     return [variable(dimensions + axis) for axis in range(dimensions)]
 
 
+class _BoxLanes(Lanes):
+    """A node stays where it is in the lanes of each variable that it does not depend on."""
+
+    def __init__(self, m: Engine, chart: Chart, radii: int) -> None:
+        super().__init__(m, chart.dimensions * radii)
+        self._axes = axes_of(chart.values)
+        self._owners = np.repeat(np.arange(chart.dimensions), radii)
+
+    def _step(self, node: Node, args: list[Bound], with_relative: bool) -> Bound:
+        w, axes = super()._step(node, args, with_relative), self._axes.get(node)
+        if axes and len(axes) <= self._owners[-1]:
+            moved = np.array([True, *(owner in axes for owner in self._owners)])[:, None]
+            w.drift = self.m.xp.where(moved, self.m.array(w.drift), 0)
+            w.relative = None if w.relative is None else self.m.xp.where(moved, w.relative, 0)
+        return w
+
+
 def analyse(
     cells: Cells, pieces: Pieces, radii: Sequence[float], moves: bool = True
 ) -> tuple[Bound, Bound]:
@@ -108,8 +132,11 @@ def analyse(
         lanes = np.append(0, np.outer(own, radii))
         piece = pieces.lo[axis], pieces.hi[axis], pieces.logarithmic[axis]
         known[variable(axis)], known[slope] = _coordinate(m, piece, lanes)
+    if chart.exponent:
+        known[chart.exponent[0]] = centred(cells.lanes, chart.exponent, known)
     weight = reduce(mul, _slopes(chart.dimensions), chart.scale)
-    f, weighted = cells.lanes.analyse([chart.values, chart.values * weight], known, sets_aside=True)
+    analysis = _BoxLanes(m, chart, len(radii)) if chart.box and moves else cells.lanes
+    f, weighted = analysis.analyse([chart.values, chart.values * weight], known, sets_aside=True)
     return f, weighted
 
 
@@ -167,15 +194,21 @@ def bound_pieces(cells: Cells, pieces: Pieces, radii: Sequence[float]) -> PieceB
     vanishes = values == 0
     lo, hi = (xp.where(vanishes, 0, xp.where(proper, x, far)) for x, far in ((lo, -INF), (hi, INF)))
     diverges = xp.zeros_like(doubtful)
-    if chart.dimensions == 1:
+    if chart.box:
+        reaches = xp.any((pieces.lo == 0) | (pieces.hi == INF), axis=0)
+        needed = xp.any((doubtful | ~(hi - lo < INF)) & ~undefined, axis=0) & reaches
+    else:
         rough = ~(drifts[1] + noise < INF) & (pieces.lo[0] == 0) & (pieces.hi[0] > m.eps**2)
-        rough = rough | ((values < _SMALLEST * m.tiny) & (size > _SMALLEST**2 * m.tiny))  # Underflow.
+        rough = rough | (
+            (values < _SMALLEST * m.tiny) & (size > _SMALLEST**2 * m.tiny)
+        )  # Underflow.
         needed = xp.any((rough | doubtful | ~(hi - lo < INF)) & ~undefined, axis=0)
-        plain = lo, hi, doubtful, infinite, diverges
-        found = m.where_needed(needed, lambda rows: _by_envelope(cells, pieces.at(rows)), plain)
-        # Each holds wherever f is defined, so either may show that it is.
-        lo, hi = xp.maximum(lo, found[0]), xp.minimum(hi, found[1])
-        doubtful, infinite, diverges = doubtful & found[2], infinite & found[3], found[4]
+    plain = lo, hi, doubtful, infinite, diverges
+    by_size = by_wedges if chart.box else _by_envelope
+    found = m.where_needed(needed, lambda rows: by_size(cells, pieces.at(rows)), plain)
+    # Each holds wherever f is defined, so either may show that it is.
+    lo, hi = xp.maximum(lo, found[0]), xp.minimum(hi, found[1])
+    doubtful, infinite, diverges = doubtful & found[2], infinite & found[3], found[4]
     centre = m.keep(0.5 * lo + 0.5 * hi)
     radius = xp.where(lo == hi, 0, xp.fmin(iv.up(m, xp.maximum(hi - centre, centre - lo)), INF))
     radius = xp.where((centre == lo) | (radius > 0), radius, m.tiny)
@@ -200,21 +233,28 @@ def place_nodes(m: Engine, piece: Sequence[Array], nodes: Array) -> tuple[Array,
 
 def apply_rule(cells: Cells, pieces: Pieces, members: Members, rules: Sequence[Rule]) -> Array:
     """The product of one rule for each variable, as [component, row, member]."""
-    m, xp, chart, known = cells.m, cells.m.xp, cells.chart, cells.values(pieces, members)
-    counts = [len(rule.nodes) for rule in rules]
+    m, xp, chart, count = cells.m, cells.m.xp, cells.chart, len(rules)
+    rows, each = len(pieces.cell), math.prod(len(rule.nodes) for rule in rules) * members.count
+    if chart.box and not m.compiled and rows > (step := max(_AT_ONCE // (each * chart.width), 1)):
+        blocks = (pieces.at(slice(start, start + step)) for start in range(0, rows, step))
+        return xp.concat([apply_rule(cells, block, members, rules) for block in blocks], axis=1)
+    m.poll()
+    known, weights = cells.values(pieces, members), []
     (scale,) = evaluate.run(m, [chart.scale], known, 3)
-    weights = m.array(1)
-    for axis, (rule, places) in enumerate(
-        zip(rules, np.indices(counts).reshape(len(rules), -1), strict=True)
-    ):
+    # Each variable has an axis of its own, so a part of f costs only the nodes that it depends on.
+    more = (..., *[None] * (count - 1), slice(None), slice(None))
+    known = {node: x[more] if np.ndim(x) > 2 else x for node, x in known.items()}
+    for axis, rule in enumerate(rules):
         piece = pieces.lo[axis], pieces.hi[axis], pieces.logarithmic[axis]
-        t, slope = place_nodes(m, piece, m.array(rule.nodes[places, None]))
-        known[variable(axis)] = t[..., None]
-        weights = weights * (slope * m.array(rule.weights[places, None]))
-    (values,) = evaluate.run(m, [chart.values], known, 3)
-    values = xp.broadcast_to(
-        values, (len(values), math.prod(counts), len(pieces.cell), values.shape[-1])
-    )
-    if m.compiled or values.shape[-1] == 1:
-        return xp.sum(values * weights[..., None], axis=1) * scale[0]
-    return xp.einsum("cnrs,nr->crs", values, weights) * scale[0]
+        t, slope = place_nodes(m, piece, m.array(rule.nodes[:, None]))
+        known[variable(axis)] = t[*[None] * axis, :, *[None] * (count - 1 - axis), :, None]
+        weights.append(slope * m.array(rule.weights[:, None]))
+    (values,) = evaluate.run(m, [chart.values], known, 2 + count)
+    for weight in weights:
+        shape = len(values), len(weight), *values.shape[2:-2], rows, values.shape[-1]
+        values = xp.broadcast_to(values, shape)
+        if m.compiled or (values.shape[-1] == 1 and count == 1):
+            values = xp.sum(values * weight[:, *[None] * (values.ndim - 4), :, None], axis=1)
+        else:
+            values = xp.einsum("cn...rs,nr->c...rs", values, weight)
+    return values * scale[0]
