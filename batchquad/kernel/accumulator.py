@@ -90,9 +90,12 @@ class Accumulator:
     def start(self, backward: Array, wanted: Array) -> Mesh:
         """A row for each segment of the `wanted` cells, turned as `backward[segment, cell]` says."""
         m, xp, cells = self.m, self.m.xp, self.cells
-        path, segments = cells.path, len(cells.path) - 1
+        path, box = cells.path, cells.chart.box
+        if box:  # Each of its sides counts as a segment from edge 0 to edge 1.
+            backward = xp.zeros((cells.chart.sides, cells.count), bool)
+        segments = len(backward) if box else len(path) - 1
         cell, segment = xp.divmod(xp.arange(cells.count * segments, dtype=np.int32), segments)
-        first, second = path[segment, cell], path[segment + 1, cell]
+        first, second = (path[(0 * segment if box else segment) + n, cell] for n in (0, 1))
         exists = ~cells.is_empty(first, second, cell) & wanted[cell]
         rows, valid = m.pick(exists, self.capacity)
         # Integrals between consecutive edges add up to that between the first and the last.
@@ -108,7 +111,7 @@ class Accumulator:
         )
         backward = from_infinity | (backward[segment, cell] & ~to_infinity)
         lo = xp.zeros((cells.chart.dimensions, len(rows)), m.dtype)
-        endless = (from_infinity | to_infinity)[rows] & (np.arange(len(lo))[:, None] == 0)
+        endless = np.array(box.endless)[:, None] if box else (from_infinity | to_infinity)[rows]
         hi = xp.where(endless, INF, lo + 1)
         pieces = Pieces(
             xp.where(valid, cell[rows], cells.count), segment[rows], backward[rows], lo, hi, lo != 0
@@ -148,7 +151,7 @@ class Accumulator:
         logarithmic = xp.where(fresh, logarithmic, same.logarithmic)
         # The far half of a finite segment is measured from the far edge; 1 - t is exact there.
         mirrored = (lo[0] >= 0.5) & (cells.units[cells.ends(same)[1], same.cell] == 0) & fresh
-        turned = mirrored & (np.arange(len(lo))[:, None] == 0)
+        mirrored = turned = mirrored & (cells.chart.box is None)
         lo, hi = xp.where(turned, 1 - hi, lo), xp.where(turned, 1 - lo, hi)
         cell = xp.where(valid, same.cell, cells.count)
         pieces = Pieces(cell, same.segment, same.backward ^ mirrored, lo, hi, logarithmic & ~turned)
@@ -165,6 +168,8 @@ class Accumulator:
             wanted = self._gains_by_parts(mesh, pieces, found)
             found, by_parts = waves.improved(cells, pieces, self.rule, found, wanted)
         smooth, unbounded = found.by_rule(m, self.rule) < INF, ~(found.by_range(m) < INF)
+        if cells.chart.box:  # There a rule costs far more than its bound.
+            smooth = found.by_rule(m, self.rule) < found.by_range(m)
         applied = xp.any(smooth | unbounded, axis=0) & xp.all(pieces.hi < INF, axis=0) & valid
         rules = [self.rule] * len(pieces.lo)
 

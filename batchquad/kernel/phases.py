@@ -41,8 +41,8 @@ class Phase(dict[tuple[Node, int], float]):
 
     def times(self, factor: Node) -> "Phase":
         number = factor.scalar
-        if number and _is_short(number) and all(_is_short(number * c) for c in self.values()):
-            return Phase({key: number * c for key, c in self.items()})
+        if number is not None and all(_is_short(number * c) for c in (1, *self.values())):
+            return _phase((key, number * c) for key, c in self.items())
         return self.mapped(lambda u: u * factor)
 
 

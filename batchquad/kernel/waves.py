@@ -360,13 +360,11 @@ def by_parts(cells: Cells, pieces: Pieces, members: Members, rule: Rule, wanted:
     each = members.count * max(math.prod(_waves(cells).turns.shape), cells.chart.width)
 
     def integrals(rows: Any) -> tuple[Array]:
-        groups = (
-            [rows]
-            if m.compiled
-            else np.array_split(rows, min(len(rows) * each // _AT_ONCE + 1, len(rows)))
-        )
+        if m.compiled:
+            return (_integrals(cells, pieces.at(rows), members, rule),)
+        groups = np.array_split(rows, min(len(rows) * each // _AT_ONCE + 1, len(rows)))
         found = [_integrals(cells, pieces.at(group), members, rule) for group in groups]
-        return (xp.concat(found, axis=-1),)
+        return (np.concat(found, axis=-1),)
 
     nothing = xp.zeros((members.count, len(wanted), 1), m.dtype)
     return m.where_needed(xp.any(wanted, axis=0), integrals, (nothing,))[0]

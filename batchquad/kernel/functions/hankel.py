@@ -32,13 +32,14 @@ def is_far(v: Node, u: Node) -> Node:
     return apply("lt", 1.01 * v**2 + (_START + 2), apply("abs", u))
 
 
-def _remainder(m: Engine, count: int, odd: int, v: Array, u: Array) -> Array:
+def _remainder(m: Engine, count: int, odd: int, v: Array, u: Array, real: bool = False) -> Array:
     """Bounds |z|^odd times the remainder after `count` terms, for orders of modulus up to v and
     |z| >= u in the right half-plane (DLMF 10.17.14 and 15, where chi(k) <= k + 1).
     """
     size = 2 * (count + 1) * m.xp.exp(1.58 * (v**2 + 0.25) / u)
     for k in range(1, count + 1):
-        size = size * ((v**2 + (k - 0.5) ** 2) / (2 * k) / (u if k > odd else 1))
+        most = m.xp.maximum(v**2, (k - 0.5) ** 2) if real else v**2 + (k - 0.5) ** 2
+        size = size * (most / (2 * k) / (u if k > odd else 1))
     return iv.above(m, size)
 
 
@@ -60,7 +61,7 @@ def _record(name: str, odd: int) -> Function:
     def allowance(m: Engine, v: Interval, u: Interval) -> tuple[Any, Any]:
         # A term is rounded under 5 times for each of its k ratios, and is at most 2^-k (1 + v^2).
         most = iv.magnitude(m, v)
-        left_out = _remainder(m, _TERMS + odd, odd, most, iv.mignitude(m, u))
+        left_out = _remainder(m, _TERMS + odd, odd, most, iv.mignitude(m, u), real=True)
         return 0.0, 16 * (1 + odd * most**2) + left_out / m.eps
 
     def drift(m: Engine, _: Interval, v: Bound, u: Bound) -> Array:
