@@ -6,6 +6,9 @@ from typing import Any, NamedTuple, TypeAlias
 Array: TypeAlias = Any
 """An array of any library that follows the array API."""
 
+Ranges: TypeAlias = tuple[tuple[float, float], ...]
+"""For each of several variables (0, 1), (0, inf) or (-inf, inf); empty for one variable."""
+
 
 class Guarantee(IntEnum):
     """Why the bounds can be believed, from weakest to strongest. The codes are stored in files."""

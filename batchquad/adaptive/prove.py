@@ -23,7 +23,7 @@ from batchquad.result import Array, Enclosure, Guarantee, Status
 
 __all__ = ["Problem", "prove"]
 
-NODES = {"float32": 8, "float64": 16}
+NODES = {"float32": (8, 8, 8, 6), "float64": (16, 16, 14, 10)}
 _RADII = (0.3, 0.65, 1.5)
 MOST_PIECES = 2**18
 """For one integral in NumPy. A compiled pool is paid for in every round, and has an eighth."""
@@ -32,16 +32,21 @@ _SMALL_POOL = 256
 Plan = tuple[rules.Rule, Effort, int]
 
 
+def box_nodes(dtype: str, variables: int, budget: int) -> int:
+    """The nodes of Gauss's rule in each variable, if one piece may take `budget` values."""
+    return max(min(NODES[dtype][variables - 1], int(budget ** (1 / variables) + 1e-9)), 1)
+
+
 def _plan(m: Engine, batch: Batch, size: int) -> Plan:
     """The rule, the effort for each member, and the rows in the pool."""
     problem, chart = batch.problem, batch.chart
-    budget, segments = int(problem.goal.max_evals), len(chart.edges) - 1
-    nodes = max(min(NODES[m.dtype.name], budget // (len(problem.points) + 1)), 1)
+    budget, segments = int(problem.goal.max_evals), len(chart.edges) - 2 + chart.sides
+    nodes = box_nodes(m.dtype.name, chart.dimensions, budget // (len(problem.points) + chart.sides))
     rule = rules.gauss(nodes, _RADII) if problem.pair is None else rules.of_pair(problem.pair)
     cost = len(rule.nodes) ** chart.dimensions
     most = MOST_PIECES // (8 if m.compiled else 1)
     rows = min(budget // cost + 2 * batch.knots + 256, most) + segments
-    chunk = max(2**19 // (chart.width * max(cost, 32)), 1)
+    chunk = max(2**19 // (chart.width * max(cost if m.compiled else len(rule.nodes), 32)), 1)
     if m.compiled:
         chunk = min(chunk, 512 if getattr(m, "platform", "cpu") == "cpu" else 2**15)
     else:
@@ -116,7 +121,7 @@ def _one_by_one(m: Engine, batch: Batch, chosen: Array, outcome: Outcome) -> Out
             outcome,
         )
 
-    first = xp.asarray(min(longest, max(capacity // (16 + 3 * batch.knots), 1)), np.int32)
+    first = xp.asarray(min(longest, max(capacity // (16**batch.chart.dimensions + 3 * batch.knots), 1)), np.int32)
     return m.loop(lambda state: state[0] < size, step, (xp.asarray(0, np.int32), first, outcome))[2]
 
 

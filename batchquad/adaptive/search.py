@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batchquad.adaptive import splitting
+from batchquad.adaptive import boxes, splitting
 from batchquad.kernel.accumulator import Accumulator, Mesh, Split
 from batchquad.kernel.engine import Engine
 from batchquad.result import Array, Goal, Status
@@ -32,6 +32,8 @@ class Notes(NamedTuple):
     switch: Array
     margin: Array
     """f was seen to change branch within this of `switch`."""
+    axis: Array
+    """The variable along which to cut it."""
 
 
 class State(NamedTuple):
@@ -93,7 +95,7 @@ class Search:
             marks = xp.reshape(xp.max(flat * special[:, None], axis=0, initial=0), cells.path.shape)
         marks = xp.asarray(marks)
         mesh = self.accumulator.start(marks[1:] > marks[:-1], wanted)
-        pieces, at = mesh.pieces, splitting.surroundings(cells, mesh.pieces)
+        pieces, at = mesh.pieces, splitting.surroundings(cells, mesh.pieces, 0)
         tail = pieces.hi[0] == INF
         # A branch that changes at the anchor is in doubt there, so a sliver is set apart.
         first = xp.where(at.switch, m.eps**2, xp.where(tail, 1, m.array(0.5)))
@@ -102,7 +104,8 @@ class Search:
         )
         nothing = xp.zeros(cells.count, m.dtype)
         unknown = xp.full(len(tail), np.nan, m.dtype)
-        notes = Notes(xp.full(mesh.bound.radius.shape, INF, m.dtype), unknown, unknown + 0)
+        before = xp.full(mesh.bound.radius.shape, INF, m.dtype)
+        notes = Notes(before, unknown, unknown + 0, xp.zeros(len(tail), np.int32))
         wanted = (tail | at.switch | at.far_root) & mesh.fresh
         proposal = splitting.children_of(m, pieces, 0, (first, second, tail & ~at.switch), wanted)
         wanted, _ = self._affordable(
@@ -166,7 +169,11 @@ class Search:
         evaluations = evaluations + self.cost * m.fold(
             "sum", xp.astype(applied, m.dtype), cell, cells.count
         )
-        if cells.chart.switches and cells.chart.dimensions == 1:
+        if cells.chart.box:
+            axis, *found = boxes.aim(self.accumulator, pieces, mesh.bound.at(rows), valid)
+            pairs = zip(notes[1:], (*found, axis), strict=True)
+            notes = Notes(notes.before, *(m.put(x, rows, y, valid) for x, y in pairs))
+        elif cells.chart.switches:
             rough = (
                 valid
                 & (pieces.hi[0] < INF)
@@ -184,6 +191,7 @@ class Search:
                 notes.before,
                 m.put(notes.switch, rows, switch, valid),
                 m.put(notes.margin, rows, margin, valid),
+                notes.axis,
             )
         return mesh, notes, evaluations
 
@@ -197,8 +205,8 @@ class Search:
             bound.rounding(m, rule),
         )
         error = xp.minimum(by_rule, by_range)
-        at = splitting.surroundings(self.cells, pieces)
-        axis = self._costliest(mesh)
+        axis = state.notes.axis
+        at = splitting.surroundings(self.cells, pieces, axis)
         piece = tuple(xp.take_along_axis(x, axis[None], axis=0)[0] for x in pieces[3:])
         lo, hi, _ = piece
 
@@ -250,18 +258,6 @@ class Search:
         guess = self._guess(mesh, error, narrow, lost, by_rule)
         return state._replace(proposal=proposal, wanted=wanted, starved=starved, guess=guess)
 
-    def _costliest(self, mesh: Mesh) -> Array:
-        """The variable along which each row errs most; the widest among those that have no bound."""
-        m, xp, pieces = self.m, self.m.xp, mesh.pieces
-        if len(pieces.lo) == 1:
-            return xp.zeros_like(pieces.cell)
-        errors = xp.max(
-            mesh.bound.truncation(m, self.accumulator.rule.factors[:, None, None]), axis=1
-        )
-        return xp.argmax(
-            xp.where(errors < INF, xp.log(errors), 1e3 + 1e3 * (pieces.hi - pieces.lo)), axis=0
-        )
-
     def _at_switches(
         self,
         notes: Notes,
@@ -290,7 +286,7 @@ class Search:
     def _lost_in_rounding(self, mesh: Mesh, by_rule: Array, rounding: Array) -> Array:
         """Ends beside which the values of f are nothing but rounding, as where two poles cancel."""
         m, xp, (lo, hi) = self.m, self.m.xp, (mesh.pieces.lo[0], mesh.pieces.hi[0])
-        if m.everywhere(by_rule < INF):
+        if self.cells.chart.box or m.everywhere(by_rule < INF):
             return xp.zeros_like(mesh.bound.doubtful)
         garbage = (abs(mesh.value[0]) <= 8 * rounding) & (rounding < INF)
         return self._neighbour(mesh, garbage) & (lo == 0) & (hi < m.eps**0.5)
@@ -302,7 +298,7 @@ class Search:
             return xp.zeros((len(error), self.cells.count), m.dtype)
         value = xp.where(xp.isfinite(mesh.value[0]), abs(mesh.value[0]), 0)
         mass = self._by_row(mesh, self._sum(mesh, xp.where(error < INF, value, 0)))
-        harmless = narrow & bound.doubtful & ~bound.infinite & (pieces.hi[0] < INF)
+        harmless = narrow & bound.doubtful & ~bound.infinite & xp.all(pieces.hi < INF, axis=0)
         harmless &= value <= 1e4 * m.eps * mass
         guess = xp.where(harmless, 16 * value + m.eps * mass, INF)
         guess = xp.where(narrow & (bound.radius < INF), bound.radius + value, guess)
@@ -316,10 +312,10 @@ def fault_of(accumulator: Accumulator, state: State) -> Array:
     bound, cell = mesh.bound, xp.minimum(mesh.pieces.cell, count - 1)
     # A piece without a bound, in which f was seen to be undefined or may be infinite.
     hopeless = (
-        (state.guess == INF)[:, cell] & ~(bound.by_range(m) < INF) & (mesh.pieces.hi[0] < INF)
+        (state.guess == INF)[:, cell] & ~(bound.by_range(m) < INF) & xp.all(mesh.pieces.hi < INF, 0)
     )
     seen = ~xp.isfinite(mesh.value[0]) | (
-        bound.infinite & ~state.starved[cell] & (mesh.pieces.lo[0] > 0)
+        bound.infinite & ~state.starved[cell] & xp.all(mesh.pieces.lo > 0, axis=0)
     )
     fault = xp.where(hopeless & seen & (bound.fault == 0), np.int8(Status.NON_FINITE), bound.fault)
     return m.fold("max", fault, mesh.pieces.cell, count)

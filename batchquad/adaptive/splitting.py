@@ -7,9 +7,12 @@ import numpy as np
 from batchquad.kernel import evaluate
 from batchquad.kernel.accumulator import Split
 from batchquad.kernel.cells import Cells, Members, Pieces
+from batchquad.kernel.chart import Chart
 from batchquad.kernel.engine import Engine
-from batchquad.kernel.roots import X, switch_of
+from batchquad.kernel.regions import axes_of
+from batchquad.kernel.roots import switch_of
 from batchquad.result import Array
+from batchquad.tracing.graph import Node, variable
 
 _SECANT_STEPS = 5
 _LOGARITHMIC_RATIO = 3.5
@@ -27,8 +30,11 @@ class Surroundings(NamedTuple):
     """The step in t that moves x by one float at the anchor."""
 
 
-def surroundings(cells: Cells, pieces: Pieces) -> Surroundings:
+def surroundings(cells: Cells, pieces: Pieces, axis: Array) -> Surroundings:
     xp, roots, cell = cells.m.xp, cells.chart.roots, pieces.cell
+    if box := cells.chart.box:
+        singular = xp.any((np.arange(len(pieces.lo))[:, None] == axis) & np.c_[[*box.singular]], 0)
+        return Surroundings(cell < 0, singular & (cell >= 0), cell < 0, cells.m.array(0))
     anchor, far = cells.ends(pieces)
     kinds = np.array([root[1:] for root in roots], bool).reshape(-1, 2, 1)
     near, finite = cells.near(anchor, cell), cells.units[far, cell] == 0
@@ -40,24 +46,30 @@ def surroundings(cells: Cells, pieces: Pieces) -> Surroundings:
     return Surroundings(*xp.any(near[:, None] & kinds, axis=0), far_root, resolution)
 
 
-def locate_switches(cells: Cells, pieces: Pieces, members: Members) -> tuple[Array, Array]:
+def switches_along(chart: Chart, axis: int) -> list[Node]:
+    return [u for u in chart.switches if not chart.box or axis in axes_of(chart.values)[u]]
+
+
+def locate_switches(
+    cells: Cells, pieces: Pieces, members: Members, axis: int = 0
+) -> tuple[Array, Array]:
     """A t at which f changes branch, with its uncertainty, by the secant method; or NaN.
 
     Among many knots of a table it is the middle one.
     """
-    m, xp, nodes = cells.m, cells.m.xp, cells.chart.switches
+    m, xp, nodes = cells.m, cells.m.xp, switches_along(cells.chart, axis)
     known = {node: x[..., :1] for node, x in cells.values(pieces, members).items()}
     arguments = [switch_of(node) or node.args[-1] for node in nodes]
     rows = len(pieces.cell)
 
     def at(t: Array) -> list[Array]:
-        found = evaluate.run(m, arguments, known | {X: t[..., None]}, 3)
+        found = evaluate.run(m, arguments, known | {variable(axis): t[..., None]}, 3)
         return [xp.broadcast_to(u, (*u.shape[:-3], len(t), rows, 1)) for u in found]
 
     def flat(arrays: list[Array]) -> Array:
         return xp.concat([xp.reshape(u, (-1, *u.shape[-3:-1])) for u in arrays])
 
-    lo, hi = pieces.lo[0], pieces.hi[0]
+    lo, hi = pieces.lo[axis], pieces.hi[axis]
     ends, levels = at(xp.stack([lo, hi])), []
     for node, u in zip(nodes, ends, strict=True):
         if node.op == "search":

@@ -23,7 +23,7 @@ class Pieces(NamedTuple):
     cell: Array
     segment: Array
     backward: Array
-    """The first variable's t is measured from the segment's second edge."""
+    """With one variable, its t is measured from the segment's second edge."""
     lo: Array
     hi: Array
     logarithmic: Array
@@ -124,7 +124,8 @@ class Cells:
 
     def ends(self, pieces: Pieces) -> tuple[Array, Array]:
         """The numbers of each piece's anchor, and of its far edge."""
-        steps = pieces.segment + pieces.backward, pieces.segment + ~pieces.backward
+        segment = 0 * pieces.segment if self.chart.box else pieces.segment
+        steps = segment + pieces.backward, segment + ~pieces.backward
         return self.path[steps[0], pieces.cell], self.path[steps[1], pieces.cell]
 
     def near(self, edge: Array, cell: Array) -> Array:
@@ -142,6 +143,8 @@ class Cells:
             same: Sequence[int] = [n for n, edge in enumerate(self.chart.edges) if edge is root]
             flags[charts.is_anchor(index)] = m.xp.any(anchor == np.array(same)[:, None], axis=0)
             flags[charts.is_near(index)] = near[index]
+        for bit, axis in enumerate(self.chart.box.cut if self.chart.box else ()):
+            flags[charts.is_second_half(axis)] = m.xp.divmod(pieces.segment // 2**bit, 2)[1]
         return {node: m.xp.astype(flag, m.dtype) for node, flag in flags.items()}
 
     def bounds(self, pieces: Pieces) -> dict[Node, Bound]:

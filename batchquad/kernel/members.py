@@ -49,7 +49,7 @@ def ruled_sums(accumulator: Accumulator, mesh: Mesh, members: Members, parts: Pa
     pieces, counts = mesh.pieces.at(used), parts.counts[:, used]
     sums = np.zeros((len(parts.ruled), cells.count, members.count), m.dtype)
     # Rows with one rule, anchor and kind go together, so that most choices in f are made once.
-    kinds = np.vstack([counts, pieces.logarithmic, *cells.ends(pieces)])
+    kinds = np.vstack([counts, pieces.logarithmic, pieces.segment, *cells.ends(pieces)])
     keys = np.ravel_multi_index(kinds, kinds.max(axis=1, initial=0) + 1)
     order = np.argsort(keys, kind="stable")
     work = []

@@ -1,0 +1,156 @@
+"""The chart of an integrand of several variables (docs/proofs.md, "Boxes").
+
+Each variable u runs over [0, 1], [0, inf) or the whole line. The line is cut at 0, and [0, 1] is
+cut in the middle if f is singular at 1. Each half is measured by a t of its own, from 0, so that
+floats resolve it. A side of the region is a choice of one half for every variable that is cut.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from functools import lru_cache, reduce
+from operator import mul
+from typing import Any
+
+from batchquad.kernel.chart import Box, Chart, is_second_half
+from batchquad.kernel.functions import FUNCTIONS
+from batchquad.kernel.polynomials import Polynomial, where_defined
+from batchquad.kernel.roots import switch_of
+from batchquad.result import Ranges
+from batchquad.tracing import graph
+from batchquad.tracing.graph import ONE, ZERO, Node, apply, in_order, select, variable
+
+_LONGEST = 160
+"""The most steps in an argument that is factored."""
+Corner = tuple[int, ...]
+
+
+@lru_cache(maxsize=64)
+def axes_of(output: Node) -> dict[Node, frozenset[int]]:
+    """The variables on which each step depends."""
+    axes: dict[Node, frozenset[int]] = {}
+    for u in in_order([output]):
+        own = frozenset([u.detail] if u.op == "variable" else ())
+        axes[u] = own.union(*(axes[arg] for arg in u.args))
+    return axes
+
+
+def _singular_place(node: Node) -> int | None:
+    """The argument at whose zeros a step is not analytic."""
+    g = FUNCTIONS.get(node.op)
+    place = 1 if node.op == "div" else g.place % len(node.args) if g and 0 in g.singular else None
+    is_plain = place is not None and node.args[place].varies and not node.args[place].shape
+    return place if is_plain and len(in_order([node])) < _LONGEST else None
+
+
+def _orders(polynomial: Any, dimensions: int) -> list[int]:
+    """The power of each variable that divides it."""
+    return [int(min(powers[n] for powers in polynomial.monoms())) for n in range(dimensions)]
+
+
+def _corner_zeros(p: Polynomial, axes: frozenset[int], ranges: Ranges) -> dict[Corner, list[int]]:
+    """The corners at which it vanishes whatever the parameters, each with its orders there."""
+    count, zeros = len(ranges), {}
+    ends = [(0, 1) if n in axes and ranges[n][1] == 1 else (0,) for n in range(count)]
+    for corner in itertools.product(*ends) if p.above != 0 else ():
+        if p.about(corner, [0] * count, [1] * count) == 0:
+            zeros[corner] = _orders(p.about(corner, [1] * count, [1] * count), count)
+    return zeros
+
+
+class _Halves:
+    """How each variable is written in t, given the singular steps and where they vanish."""
+
+    def __init__(self, ranges: Ranges, zeros: dict[Node, dict[Corner, list[int]]]) -> None:
+        self.count = len(ranges)
+        self.is_cut, self.powers = [lo < 0 for lo, _ in ranges], [1] * self.count
+        for node, corners in zeros.items():
+            for corner, orders in corners.items():
+                for n, order in enumerate(orders):
+                    # A zero along a whole face, or at a corner of it and at no other.
+                    alone = not any(orders) and (*corner[:n], 0, *corner[n + 1 :]) not in corners
+                    self.is_cut[n] |= bool(corner[n] and (order or alone))
+                    if node.op == "sqrt" and order % 2 and ranges[n][1] == 1:
+                        self.powers[n] = 2  # The root of t^2 is analytic.
+        self.is_line = [lo < 0 for lo, _ in ranges]
+        self.steps = [0.5 if self.is_cut[n] and hi == 1 else 1 for n, (_, hi) in enumerate(ranges)]
+
+    def replacements(self) -> dict[Node, Node]:
+        found = {}
+        for n, (step, power) in enumerate(zip(self.steps, self.powers, strict=True)):
+            t, second = variable(n), is_second_half(n)
+            near = step * t**power
+            found[t] = select(second, 1 - near, near) if self.is_cut[n] else near
+            if self.is_line[n]:  # The comparison is right but for the single point 0.
+                found |= {t: (1 - 2 * second) * t, apply("abs", t): t, apply("lt", t, 0): second}
+        return found
+
+    def jacobian(self) -> Node:
+        slopes = enumerate(zip(self.steps, self.powers, strict=True))
+        return reduce(mul, [step * k * variable(n) ** (k - 1) for n, (step, k) in slopes])
+
+
+def _factored(
+    node: Node, place: int, p: Polynomial, halves: _Halves, corner: Corner, new: dict[Node, Node]
+) -> Node:
+    """A singular step on the side at a corner, with its argument as a product."""
+    steps = [-step if far else step for step, far in zip(halves.steps, corner, strict=True)]
+    above, outside = p.about(corner, steps, halves.powers), ONE
+    for n, order in enumerate(_orders(above, halves.count) if node.op == "sqrt" else ()):
+        if not halves.is_line[n]:  # sqrt(t^2 w) = t sqrt(w), since t > 0.
+            above = above / p.ring.gen(n) ** (order - order % 2)
+            outside = outside * variable(n) ** (order // 2)
+    values = [new.get(u, u) for u in p.symbols]
+    values[: halves.count] = [
+        values[n] if line else variable(n) for n, line in enumerate(halves.is_line)
+    ]
+    args = [new[arg] for arg in node.args]
+    args[place] = p.as_node(above, values)
+    return outside * graph.rebuilt(node, args)
+
+
+@lru_cache(maxsize=64)
+def region_chart(output: Node, ranges: Ranges) -> Chart:
+    """For a prepared output, whose variables run over `ranges`."""
+    if not set(ranges) <= {(0, 1), (0, math.inf), (-math.inf, math.inf)}:
+        raise ValueError(f"The kernel takes no such ranges as {ranges}.")
+    count, axes = len(ranges), axes_of(output)
+    places = {u: place for u in axes if (place := _singular_place(u)) is not None}
+    polynomials = {u: Polynomial(u.args[place], count) for u, place in places.items()}
+    zeros = {u: _corner_zeros(p, axes[u.args[places[u]]], ranges) for u, p in polynomials.items()}
+    halves, new = _Halves(ranges, zeros), dict[Node, Node]()
+    replacements = halves.replacements()
+
+    def by_side(node: Node, plain: Node, corner: Corner) -> Node:
+        n, p = len(corner), polynomials[node]
+        if n < count:
+            first = by_side(node, plain, (*corner, 0))
+            if halves.steps[n] == 1:
+                return first
+            if n not in axes[node.args[places[node]]]:
+                return first
+            return select(is_second_half(n), by_side(node, plain, (*corner, 1)), first)
+        # As written, a sum of terms that vanish at the origin is already accurate there.
+        if corner not in zeros[node] or not (any(corner) or any(zeros[node][corner])):
+            return plain
+        needs = graph.rewrite(p.needs, lambda old, rebuilt: new.get(old, rebuilt))
+        return where_defined(needs, _factored(node, places[node], p, halves, corner, new))
+
+    def change(old: Node, rebuilt: Node) -> Node:
+        new[old] = by_side(old, rebuilt, ()) if zeros.get(old) else replacements.get(old, rebuilt)
+        return new[old]
+
+    values = graph.rewrite([output], change)[0] * halves.jacobian()
+    singular = {n for u, corners in zeros.items() if corners for n in axes[u.args[places[u]]]}
+    box = Box(
+        tuple(n for n in range(count) if halves.is_cut[n]),
+        tuple(hi == math.inf for _, hi in ranges),
+        tuple(n in singular for n in range(count)),
+    )
+    return Chart(values, ONE, (ZERO, ONE), switches=_steps_in(values), dimensions=count, box=box)
+
+
+def _steps_in(values: Node) -> Sequence[Node]:
+    """The steps of f that change branch at a value of one variable, whatever the others are."""
+    steps = {u: axes for u, axes in axes_of(values).items() if len(axes) == 1}
+    return tuple(u for u in steps if u.op in ("floor", "search") or switch_of(u) is not None)
