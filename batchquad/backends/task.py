@@ -79,8 +79,6 @@ class Task:
 
     def __post_init__(self) -> None:
         work, layout = self.work, (self.points, self.batched, self.has_sums, self.known)
-        if not isinstance(work, Integral) and self.options.special:
-            raise ValueError(f"An integral with {self.options.special} cannot be differentiated.")
         object.__setattr__(self, "key", (type(work), work.key, self.goal.max_evals, *layout))
 
     @property
@@ -133,7 +131,7 @@ def _distrust(task: Task, engine: Any) -> str | None:
         return None
     if engine.compiled and not _is_here(engine.platform):
         return f"this machine has no {engine.platform} device on which to check the arithmetic"
-    return failure(engine, integral.lowered.program if integral else None)
+    return failure(engine, (integral.lowered if integral else task.work.traced).program)
 
 
 def _is_here(platform: str) -> bool:

@@ -67,10 +67,9 @@ def test_derivative_has_its_own_mesh():
     close(jax.grad(integral, 2)(0.0, 1.0, 0.0), math.sin(50) / 50)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    "options",
-    [pytest.param({}, marks=pytest.mark.slow), {"pair": PAIR, "check": "assume"}],
-    ids=["refined", "once"],
+    "options", [{}, {"pair": PAIR, "check": "assume"}], ids=["refined", "once"]
 )
 @pytest.mark.parametrize(("dtype", "rtol"), [("float64", 1e-8), ("float32", 1e-4)])
 def test_first_and_second_derivatives_in_both_modes(options, dtype, rtol):
@@ -93,6 +92,7 @@ def test_first_and_second_derivatives_in_both_modes(options, dtype, rtol):
             np.testing.assert_allclose(got, hessian, rtol=rtol, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_grad_in_any_order():
     p = jnp.array([0.5, 1.0, 2.0])
     wanted = (np.exp(p) * (p - 1) + 1) / p**2
@@ -334,6 +334,7 @@ def abel_slope(r, order=1):
     return float(mpmath.diff(projection, r, order))
 
 
+@pytest.mark.slow
 def test_a_singular_end_that_moves():
     r = np.array([0.05, 3.0])
     wanted = np.array([abel_slope(value) for value in r])
@@ -347,6 +348,7 @@ def test_a_singular_end_that_moves():
     assert is_proven(bq.integrate(abel, radii, INF, {"p": radii}, gradient="p"), wanted)
 
 
+@pytest.mark.slow
 def test_singular_ends_that_move_in_a_finite_range():
     def one(a, r):
         return bq.enclose(lambda x: x / jnp.sqrt(r * r - x * x), a, r).estimate
@@ -363,6 +365,7 @@ def test_a_limit_that_only_equals_the_parameter_does_not_move_with_it():
     assert not np.isfinite(slopes).any()
 
 
+@pytest.mark.slow
 def test_tables_by_their_heights_and_by_a_shift():
     knots = np.linspace(0, 1, 81)
     heights = np.sin(7 * knots)
@@ -379,6 +382,7 @@ def test_custom_rules_are_respected():
     doubled = jax.custom_jvp(lambda u: u)
     doubled.defjvp(lambda values, tangents: (values[0], 2 * tangents[0]))
     close(jax.grad(estimate(lambda x, p: x * doubled(p)), 2)(0.0, 1.0, 0.3), 1)
+    close(jax.grad(estimate(lambda x, p: x + doubled(p), log=True), 2)(0.0, 1.0, 0.3), 2)
     close(jax.grad(estimate(lambda x, p: p * jax.lax.stop_gradient(p)), 2)(0.0, 1.0, 0.3), 0.3)
 
 
@@ -436,3 +440,33 @@ def test_through_a_nested_integral():
 def test_debug_nans_finds_none():
     with jax.debug_nans(True):
         close(jax.grad(estimate(step), (1, 2))(0.0, 1.0, 0.4), [0.4, 0.26])
+
+
+@pytest.mark.slow
+def test_the_logarithm_of_an_integral():
+    def f(x, p):
+        return 2000 * p - p * x * x
+
+    ds, slope = by_p(f, -INF, INF, 0.5, log=True)
+    assert is_proven(ds, 1999)
+    close(slope, 1999)
+    integral = estimate(lambda x, p: 1000 + p * x, log=True)
+    close(jax.grad(integral, 1)(0.0, 1.0, 2.0), 2 / -math.expm1(-2))
+    close(jax.hessian(integral, 2)(0.0, 1.0, 2.0), 1 / 4 - 1 / (2 * math.sinh(1)) ** 2, 1e-7)
+
+
+def test_a_principal_value():
+    def exact(b, c, p):
+        return mpmath.exp(p * c) * (mpmath.ei(p * (b - c)) - mpmath.ei(-p * c))
+
+    def integral(b, c, p):
+        return bq.enclose(growth, 0, b, (p,), pole=c).estimate
+
+    at = 1.0, 0.3, 2.0
+    wanted = [float(mpmath.diff(exact, at, tuple(unit))) for unit in np.eye(3, dtype=int)]
+    close(jax.grad(integral, (0, 1, 2))(*at), wanted, 1e-7)
+    ds = bq.integrate(
+        lambda x, p: np.sqrt(1 - x * x), -1, 1, {"p": [0.3, 0.6]}, pole="p", gradient="p"
+    )
+    assert is_proven(ds, -np.pi)
+    assert np.isnan(jax.grad(lambda c: bq.enclose(step, 0, 1, (0.7,), pole=c).estimate)(0.3))

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from batchquad.backends.derivatives.formula import Formula, Origin, X
+from batchquad.backends.derivatives.formula import Formula, X
 from batchquad.backends.integral import Integral
 from batchquad.backends.task import Task
 from batchquad.kernel.functions import expanded
@@ -33,23 +33,6 @@ def singular_ends(task: Task) -> dict[int, Node]:
     return {end: leaf for end, leaf in leaves.items() if leaf in roots}
 
 
-def _with_two_more(origin: Origin, dtype: Any) -> Origin:
-    """With two scalars before f's operands, which come after the others in the graph."""
-
-    def operands(values: Sequence[Array], swept: Sequence[bool], xp: Any) -> Any:
-        arrays, flags = origin.operands(values[2:], swept[2:], xp)
-        return [*arrays, *values[:2]], [*flags, *swept[:2]]
-
-    scalars = [jax.ShapeDtypeStruct((), dtype)] * 2
-    return Origin(
-        origin.traced.derive(lambda x, _, __, *values: origin.traced.call(x, *values), scalars),
-        operands,
-        origin.size + 2,
-        [[graph.operand(origin.size)], [graph.operand(origin.size + 1)], *origin.leaves],
-        {node: {place + 2 for place in inputs} for node, inputs in origin.hoisted.items()},
-    )
-
-
 def held_still(
     task: Task, inputs: Sequence[Array], ends: dict[int, Node], xp: Any
 ) -> tuple[Task, list[Array]]:
@@ -59,15 +42,15 @@ def held_still(
     """
     work: Any = task.work
     f, first, dtype = Formula.of(work.traced, work.lowered), task.first_operand, inputs[0].dtype
-    origin, near = _with_two_more(f.origin, dtype), min(ends)
-    far, unit = origin.leaves[0][0], origin.leaves[1][0]
+    f, near = f.with_leading([jax.ShapeDtypeStruct((), dtype)] * 2), min(ends)
+    far, unit = f.moving([0, 1])
     t, root = graph.variable(-2), ends[near]
     scale = select(apply("eq", unit, 0), ends.get(1 - near, far) - root, unit)
     # What vanishes at an end is written as a multiple of the distance, so that it cannot cancel.
     distances = {leaf: scale * (t if end == near else t - 1) for end, leaf in ends.items()}
     output = factored(expanded([f.output])[0], distances, dict.fromkeys(distances, ONE))
     (output,) = graph.substitute([output], {X: root + scale * X, t: X})
-    moved = replace(f, origin=origin).with_output(output * (-scale if near else scale))
+    moved = f.with_output(output * (-scale if near else scale))
 
     limit, other = inputs[near], inputs[1 - near]
     endless = xp.isinf(other)
@@ -78,5 +61,5 @@ def held_still(
     edges = [xp.zeros((), dtype), top, *points, xp.where(endless, 0, other), sign]
     batched = (*(bool(edge.ndim) for edge in edges), *task.batched[first:])
     work = Integral(moved, moved, work.options)
-    still = replace(task, work=work, batched=batched, ties=(None, None))
+    still = replace(task, work=work, batched=batched, ties=(None, None), known=())
     return still, [*map(xp.asarray, edges), *inputs[first:]]

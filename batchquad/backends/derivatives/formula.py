@@ -142,6 +142,23 @@ class Formula:
     def with_output(self, output: Node) -> "Formula":
         return replace(self, outline=Program(output, self.is_complex), is_origin=False)
 
+    def with_leading(self, types: Sequence[jax.ShapeDtypeStruct]) -> "Formula":
+        """With real operands before those of f. In the graph they come after the others."""
+        old, count = self.origin, len(types)
+
+        def operands(values: Sequence[Array], swept: Sequence[bool], xp: Any) -> Any:
+            arrays, flags = old.operands(values[count:], swept[count:], xp)
+            return [*arrays, *values[:count]], [*flags, *swept[:count]]
+
+        origin = Origin(
+            old.traced.derive(lambda x, *values: old.traced.call(x, *values[count:]), types),
+            operands,
+            old.size + count,
+            [*([graph.operand(old.size + n, u.shape)] for n, u in enumerate(types)), *old.leaves],
+            {node: {place + count for place in inputs} for node, inputs in old.hoisted.items()},
+        )
+        return replace(self, origin=origin)
+
     def moving(self, places: Sequence[int]) -> list[Node]:
         """The graph's operands for these of f, part by part."""
         return [leaf for place in places for leaf in self.origin.leaves[place]]

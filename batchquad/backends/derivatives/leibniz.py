@@ -99,6 +99,8 @@ class Derivative:
                     m, Rows.of(m, jumps.formula, batch), lo, hi, len(parts.estimate)
                 )
                 span = Interval(falls.lo, falls.hi)
+                if self.options.has_pole:  # These falls lack the factor 1 / (x - c).
+                    failed = failed | xp.any(iv.magnitude(m, span) > 0, axis=0)
                 span = iv.where(m, a > b, iv.negate(span), span)
                 parts = _plus(m, parts, span, falls.proven)
                 failed, doubtful = failed | falls.failed, doubtful | falls.left_out

@@ -18,12 +18,17 @@ from batchquad.backends.derivatives.formula import Formula
 from batchquad.backends.derivatives.leibniz import Derivative, withheld
 from batchquad.backends.derivatives.partials import real_entries
 from batchquad.backends.derivatives.product import product
+from batchquad.backends.derivatives.variants import by_pole, normalised, with_kernel
 from batchquad.backends.engines import JaxEngine, NumPyEngine
 from batchquad.backends.integral import Integral
 from batchquad.backends.primitive import bind, enclose_p
 from batchquad.backends.solution import from_fields
 from batchquad.backends.task import Task, run_in_chunks
-from batchquad.result import Array, Enclosure, Status
+from batchquad.kernel import interval as iv
+from batchquad.kernel.engine import Engine
+from batchquad.kernel.interval import Interval
+from batchquad.kernel.ranges import EVERYTHING
+from batchquad.result import Array, Enclosure, Goal, Guarantee, Status
 from batchquad.tracing.from_jax.jaxpr import Tracer, ad
 
 
@@ -77,12 +82,16 @@ def _change(task: Task, inputs: Sequence[Array], tangents: Sequence[Any], value:
         rows = task.size if task.batched[place] else 1
         return tangent.reshape(rows, *[1] * (estimate.ndim - 1), -1).astype(estimate.dtype)
 
-    if task.options.has_pole and first - 1 in moving:
-        raise ValueError("An integral cannot be differentiated by its pole.")
     terms = []
     for place in moving:
-        if place < 2 and (part := _by_limit(task, place == 1, bounds=False)):
-            slope = _estimate(part, inputs, value.status)
+        part, own = None, inputs
+        if place < 2:
+            plain, own = with_kernel(task, inputs) if task.options.has_pole else (task, inputs)
+            part = _by_limit(plain, place == 1, bounds=False)
+        elif task.options.has_pole and place == first - 1:
+            part, own = by_pole(task, inputs)
+        if part is not None:
+            slope = _estimate(part, own, value.status)
             terms.append(product(slope, spread(place, tangents[place])[..., 0]))
     # Break points only guide the refinement; a jump moves with what f is given.
     if places := [place for place in moving if place >= first]:
@@ -96,7 +105,10 @@ def _change(task: Task, inputs: Sequence[Array], tangents: Sequence[Any], value:
 
 def _jvp(inputs: Sequence[Array], tangents: Sequence[Any], *, task: Task) -> tuple[Any, Any]:
     results = bind(task, inputs)
-    if ends := singular_ends(task):
+    if task.options.log:
+        first, (task, inputs) = task.first_operand, normalised(task, inputs, results[0])
+        tangents = [*tangents[:first], None, *tangents[first:]]
+    elif ends := singular_ends(task):
         first, (task, inputs) = task.first_operand, held_still(task, inputs, ends, jnp)
         far = None if len(ends) == 2 else tangents[1 - min(ends)]
         tangents = [*[None] * first, far, None, *tangents[first:]]
@@ -129,21 +141,67 @@ def _with_ties(task: Task, inputs: Sequence[Array], place: int) -> Task:
     return replace(task, ties=(a, b))
 
 
+def _is_pole(task: Task, inputs: Sequence[Array], place: int) -> bool:
+    """Whether a parameter is also the pole."""
+    pole, f = task.first_operand - 1, _formula(task.work)
+    if not task.options.has_pole or not np.array_equal(inputs[pole], inputs[place]):
+        return False
+    if not task.batched[place] and f.moving([place - pole - 1])[0] in f.outline.steps:
+        raise ValueError(
+            "gradient names a parameter of f whose one value is that of the pole, so it is unclear "
+            "whether the pole moves. Sweep two values, or use jax.grad."
+        )
+    return True
+
+
 def enclose_partial(task: Task, inputs: Sequence[Array], place: int, status: Array) -> Enclosure:
     """The derivative by one real scalar input, with its own bounds, given the integral's status."""
-    in_memory = all(isinstance(array, np.ndarray) for array in inputs)
+    in_memory, first = all(isinstance(array, np.ndarray) for array in inputs), task.first_operand
+    m, goal = (NumPyEngine if in_memory else JaxEngine)(inputs[0].dtype), task.goal
+
+    def run(part: Any, inputs: Sequence[Array]) -> Enclosure:
+        fields = run_in_chunks(part, inputs, (task.size,)) if in_memory else bind(part, inputs)
+        return Enclosure(*(field.reshape(status.shape) for field in from_fields(fields)[0]))
+
+    if task.options.log:
+        finer = replace(task, goal=goal._replace(rtol=goal.rtol / 4, atol=goal.atol / 4))
+        log = run(finer, inputs)
+        found = enclose_partial(
+            *normalised(finer, inputs, log.estimate), place + (place >= first), status
+        )
+        with np.errstate(all="ignore"):
+            return _over_integral(m, found, log, goal)
     if place < 2:
-        part = _by_limit(task, place == 1, bounds=True)
+        plain, inputs = with_kernel(task, inputs) if task.options.has_pole else (task, inputs)
+        found = run(_by_limit(plain, place == 1, bounds=True), inputs)
+    elif _is_pole(task, inputs, place):
+        found = run(*by_pole(task, inputs, place - first))
+    elif not task.options.has_pole and (
+        ends := singular_ends(tied := _with_ties(task, inputs, place))
+    ):
+        still, inputs = held_still(tied, inputs, ends, m.xp)
+        found = run(_by_operands(still, (place - first + 2,), bounds=True), inputs)
     else:
-        if ends := singular_ends(tied := _with_ties(task, inputs, place)):
-            (task, inputs), place = (
-                held_still(tied, inputs, ends, np if in_memory else jnp),
-                place + 2,
-            )
-        part = _by_operands(task, (place - task.first_operand,), bounds=True)
-    assert part is not None
-    fields = run_in_chunks(part, inputs, (task.size,)) if in_memory else bind(part, inputs)
-    found = Enclosure(*(field.reshape(status.shape) for field in from_fields(fields)[0]))
-    engine = (NumPyEngine if in_memory else JaxEngine)(inputs[0].dtype)
+        found = run(_by_operands(task, (place - first,), bounds=True), inputs)
     # An integral that does not exist has no derivative.
-    return withheld(engine, found, status >= Status.NON_FINITE, status, np.nan)
+    return withheld(m, found, status >= Status.NON_FINITE, status, np.nan)
+
+
+def _over_integral(m: Engine, found: Enclosure, log: Enclosure, goal: Goal) -> Enclosure:
+    """Divides by the integral of exp(f - log I), which is within a factor exp(log.error) of 1."""
+    xp = m.xp
+    slack = iv.above(m, (abs(found.estimate) + found.error) * xp.expm1(log.error))
+    error, guarantee = iv.up(m, found.error + slack), xp.minimum(found.guarantee, log.guarantee)
+    span = iv.add(m, Interval(found.lower, found.upper), Interval(-slack, slack))
+    span = iv.where(m, guarantee == int(Guarantee.PROVEN), span, EVERYTHING)
+    met = error <= xp.maximum(goal.atol, goal.rtol * abs(found.estimate))
+    status = xp.where(found.status == int(Status.OK), np.int8(Status.ROUNDING_FLOOR), found.status)
+    status = xp.where(met, np.int8(Status.OK), status)
+    return Enclosure(
+        found.estimate,
+        *span,
+        xp.where(error >= 0, error, np.inf),
+        guarantee,
+        status,
+        found.evaluations,
+    )

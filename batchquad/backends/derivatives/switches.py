@@ -184,6 +184,19 @@ def switches_of(output: Node) -> list[Switch]:
     ]
 
 
+def may_jump(output: Node) -> bool:
+    """False only if f has no finite jump along x, for any operands."""
+    switches, nodes = switches_of(output), [u for u in in_order(expanded([output])) if u.varies]
+    inside = in_order(arg for node in nodes if node.op not in _RATIONAL for arg in node.args)
+    # A pole makes a finite jump inside a bounded function, or over a modulus.
+    bounded = any(u.varies and u.op == "div" and u.args[1].varies for u in inside)
+    moduli = any(
+        u.op in ("abs", "max", "min") or (u.op in ("sqrt", "pow") and u.args[0].op == "power")
+        for u in nodes
+    )
+    return any(not u.is_pole or bounded or moduli for u in switches if not _never_acts(u))
+
+
 class Switches(NamedTuple):
     moving: tuple[Switch, ...] = ()
     """Those along x that depend on the operands in question."""
