@@ -30,6 +30,7 @@ gammaincc = borrowed("gammaincc")
 gammaln = borrowed("gammaln")
 logsumexp = borrowed("logsumexp")
 ndtr = borrowed("ndtr")
+polygamma = borrowed("polygamma")
 xlogy = borrowed("xlogy")
 
 __all__ = [
@@ -68,6 +69,7 @@ __all__ = [
     "logsumexp",
     "ndtr",
     "ndtri",
+    "polygamma",
     "sici",
     "spherical_jn",
     "xlogy",

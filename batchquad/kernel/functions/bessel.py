@@ -192,7 +192,7 @@ def _slopes(m: Engine, v: Bound, u: Bound) -> tuple[Array, Array]:
     # Schlaefli's integral (DLMF 10.9.6).
     tail = xp.where(low < 0, 1.8 * (1 + 1 / near), 0.8) / near
     size = xp.fmin(series * xp.exp(1.58 * turn), xp.exp(height + np.pi * turn) + tail)
-    size = xp.where((turn < 1) & (least > 0), size, INF)
+    size = xp.where((low >= -1.5) & (least > 0), size, INF)
     return size / spare, size / margin
 
 

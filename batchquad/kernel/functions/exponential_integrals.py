@@ -19,7 +19,8 @@ from batchquad.tracing.graph import PI, Node, Obstacle, apply, select
 MAX_ORDER = 200
 """expn is proven for orders up to this."""
 
-_expi, _expn, _sici = map(sb.library, ("expi", "expn", "sici"))
+_expi, _expn = sb.library("expi"), sb.library("expn")
+_SICI = sb.library("sici", 0), sb.library("sici", 1)
 
 
 def _expi_range(m: Engine, u: Interval) -> Interval:
@@ -99,7 +100,7 @@ def _wave_integral(part: int, limit: float, rising: float) -> Callable[..., Inte
     def enclose(m: Engine, u: Interval) -> Interval:
         reach = iv.above(m, 1 / iv.mignitude(m, u))
         change = (u.hi - u.lo) * (reach if part else m.xp.minimum(reach, 1))
-        first, last = (_sici(m, end)[part] for end in u)
+        first, last = (_SICI[part](m, end) for end in u)
         found = sb.between(m, first, last, iv.magnitude(m, u) < rising, change)
         centre = m.xp.sign(u.lo) * limit
         return iv.intersect(m, found, Interval(centre - reach, centre + reach))
@@ -178,7 +179,7 @@ RECORDS = [
     Function("sici", sb.names("sici"), _sici_nodes),
     Function(
         "si",
-        value=lambda m, u: _sici(m, u)[0],
+        value=_SICI[0],
         accuracy=sb.accuracy(8, 8),
         range=_wave_integral(0, math.pi / 2, 3.1),
         limits=(-2, 2),
@@ -191,7 +192,7 @@ RECORDS = [
     ),
     Function(
         "ci",
-        value=lambda m, u: _sici(m, u)[1],
+        value=_SICI[1],
         accuracy=sb.accuracy(8, 8),
         allowance=_ci_allowance,
         range=_wave_integral(1, 0.0, 1.5),

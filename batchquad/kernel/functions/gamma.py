@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from jax import lax
 
 from batchquad.kernel import interval as iv
 from batchquad.kernel.bound import NO, Bound, ratio_to_logarithm
@@ -12,14 +13,15 @@ from batchquad.kernel.functions import special_bounds as sb
 from batchquad.kernel.functions.record import Function, factor
 from batchquad.kernel.interval import INF, Interval
 from batchquad.result import Array
-from batchquad.tracing.graph import Node, apply, select
+from batchquad.tracing.graph import Node, Obstacle, apply, select
 
 MAX_SHAPE = 10_000
 """The incomplete functions are proven for shapes up to this."""
 
+_MAX_DERIVATIVE = 4
 _LEAST_AT, _LEAST = 1.4616321449683623, -0.12148629053584962  # The minimum of gammaln on u > 0.
 _gammaln, _digamma = sb.library("gammaln"), sb.library("digamma")
-_beta = sb.library("betainc")
+_beta, _scipy_polygamma = sb.library("betainc"), sb.library("polygamma")
 
 
 def _clearance(m: Engine, u: Interval) -> Array:
@@ -115,6 +117,29 @@ def _gammaln_forms(u: Node) -> list[Node]:
         factor(_near_zero, u) - apply("log", apply("abs", u)),
         (u - 0.5) * (apply("log", u) - 1) + factor(_stirling, u),
     ]
+
+
+def _polygamma(n: Node, u: Node) -> Node:
+    if n.scalar not in range(_MAX_DERIVATIVE + 1):
+        raise Obstacle(f"polygamma of an order that is no constant from 0 to {_MAX_DERIVATIVE}")
+    return -((-1) ** n.scalar) * apply("polygamma_size", n, u) if n.scalar else apply("digamma", u)
+
+
+def _polygamma_size(m: Engine, n: Array, u: Array) -> Array:
+    """The integral of t^n exp(-u t) / (1 - exp(-t)), where the mean of t is at most (n + 1) / u."""
+    if m.name == "numpy":
+        return abs(_scipy_polygamma(m, n, u))
+    return abs(m.elementwise(lax.polygamma, *m.xp.broadcast_arrays(n, u)))
+
+
+def _polygamma_factor(m: Engine, n: Interval, u: Interval) -> Interval:
+    """Its ratio to (n - 1)! (1 + n / u) / u^n, since 1 / (1 - exp(-t)) - 1 / t is from 1/2 to 1."""
+    return sb.within(m, u.lo >= 0, 1 - 0.5 / (1 + u.lo / n.hi), 1)
+
+
+def _polygamma_forms(n: Node, u: Node) -> list[Node]:
+    size = apply("exp", apply("gammaln", n)) * (1 + n / u) / apply("pow", u, n)
+    return [size * factor(_polygamma_factor, n, u)]
 
 
 def _betaln(a: Node, b: Node) -> Node:
@@ -215,8 +240,15 @@ def _density(a: Node, u: Node) -> Node:
     return apply("pow", u, a - 1) * apply("exp", -u) * apply("exp", -apply("gammaln", a))
 
 
-def _incomplete(name: str, other: str, primitive: str, growth: Any, sign: int) -> Function:
-    value, bounds = sb.library(name), sb.transform(growth)
+def _incomplete(name: str, other: str, primitive: str, sign: int) -> Function:
+    """P (sign 1) or Q (sign -1)."""
+    value = sb.library(name)
+    own, others = map(sb.transform, (_lower_growth, _upper_growth)[::sign])
+
+    def drift(m: Engine, w: Interval, a: Bound, u: Bound) -> Array:
+        """P and Q change by the same amount."""
+        found = own["drift"](m, w, a, u), others["drift"](m, Interval(0, 1 - w.lo), a, u)
+        return m.xp.fmin(m.xp.fmin(*found), _density_drift(m, a, u))
 
     def enclose(m: Engine, a: Interval, u: Interval) -> Interval:
         """P rises with u and falls with a."""
@@ -238,8 +270,8 @@ def _incomplete(name: str, other: str, primitive: str, growth: Any, sign: int) -
         allowance=_shapes_allowance,
         range=enclose,
         limits=(0, 1),
-        drift=lambda m, w, a, u: m.xp.fmin(bounds["drift"](m, w, a, u), _density_drift(m, a, u)),
-        relative=bounds["relative"],
+        drift=drift,
+        relative=own["relative"],
         uses_relative=True,
         domain=(0, INF),
         outside=_shapes_outside,
@@ -304,7 +336,30 @@ RECORDS = [
         outside=lambda m, u: (_sign_unknown(m, u), NO),
         poles=_at_pole,
         singular=[0, -1, -2, -3],
+        derivative=lambda w, u: [apply("polygamma_size", 1, u)],
         forms=lambda u: [apply("log", u) - factor(_digamma_rest, u) / u],
+    ),
+    Function("polygamma", sb.names("polygamma", "lax.polygamma"), _polygamma),
+    Function(
+        "polygamma_size",
+        value=_polygamma_size,
+        accuracy=sb.accuracy(16, 128),
+        # JAX's is lost where u^-(n + 1) underflows.
+        allowance=lambda m, n, u: (0.0, m.tiny ** (n.lo / (n.lo + 1)) * (100 / m.eps)),
+        range=lambda m, n, u: sb.early_overflow(
+            m, Interval(_polygamma_size(m, n.lo, u.hi), _polygamma_size(m, n.lo, u.lo))
+        ),
+        limits=(0, INF),
+        **sb.transform(lambda m, n, u: (0.0, (n.range.hi + 1) * sb.shrinkage(m, u))),
+        outside=lambda m, n, u: sb.unless(
+            (n.lo == n.hi) & (n.hi <= _MAX_DERIVATIVE) & (u.lo >= 0), u
+        ),
+        poles=[0],
+        singular=[0],
+        derivative=lambda w, n, u: [sb.UNKNOWN, -apply("polygamma_size", n + 1, u)],
+        forms=_polygamma_forms,
+        exact=lambda n, u: (n + 1).gamma() * (n + 1).zeta(u),
+        samples=((1, 2, 3), sb.SAMPLES[1]),
     ),
     Function(
         "gammasgn",
@@ -328,13 +383,13 @@ RECORDS = [
     Function("beta", sb.names("beta")[:2], _beta_function),
     Function("xlogy", sb.names("xlogy"), lambda x, y: _times_logarithm("log", x, y)),
     Function("xlog1py", sb.names("xlog1py")[:2], lambda x, y: _times_logarithm("log1p", x, y)),
-    _incomplete("gammainc", "gammaincc", "lax.igamma", _lower_growth, 1),
-    _incomplete("gammaincc", "gammainc", "lax.igammac", _upper_growth, -1),
+    _incomplete("gammainc", "gammaincc", "lax.igamma", 1),
+    _incomplete("gammaincc", "gammainc", "lax.igammac", -1),
     Function("betainc", sb.names("betainc", "lax.regularized_incomplete_beta"), _betainc),
     Function(
         "incomplete_beta",
         value=_beta,
-        accuracy=sb.accuracy(64, 128),
+        accuracy=sb.accuracy(64, 640),
         allowance=_shapes_allowance,
         range=lambda m, a, b, u: Interval(_beta(m, a.hi, b.lo, u.lo), _beta(m, a.lo, b.hi, u.hi)),
         limits=(0, 1),

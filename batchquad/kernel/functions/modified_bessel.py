@@ -105,7 +105,7 @@ def _i_decay(m: Engine, v: Any, u: Bound) -> Array:
 
 
 def _i_growth(m: Engine, v: Bound, u: Bound) -> tuple[Any, Any]:
-    xp, order = m.xp, _order(m, v.range)
+    xp, order = m.xp, iv.where(m, v.drift == 0, _order(m, v.range), v.range)
     # Below order 0, I_v = I_(v+2) + (2 (v + 1) / u) I_(v+1), where both terms are positive.
     shifted = order.lo < v.drift
     most = xp.where(shifted, order.hi + 2, order.hi)
@@ -169,8 +169,12 @@ def _i_forms(v: Node, u: Node) -> list[Node]:
 
 def _ive_node(v: Node, u: Node) -> Node:
     order, size = bessel.checked("iv", v), apply("abs", u)
-    if order is not None and order <= -1:
-        return bessel.by_recurrence(_ive_node, 1, order, u) if order % 1 else _ive_node(-v, u)
+    if order is not None and order % 1:
+        return (
+            apply("scaled_i", v, u) if order > -1 else bessel.by_recurrence(_ive_node, 1, order, u)
+        )
+    if order is not None and order < 0:
+        return _ive_node(-v, u)
     value = apply(f"scaled_i{order:.0f}", size) if order in (0, 1) else apply("scaled_i", v, size)
     sign = sb.whole_only(v, 1 - 2 * (v - 2 * apply("floor", v / 2)))
     return value if sign is ONE else select(apply("lt", u, 0), sign * value, value)

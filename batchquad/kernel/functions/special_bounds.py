@@ -32,9 +32,10 @@ def names(name: str, *others: str) -> tuple[str, ...]:
     return *(f"{m}.special.{name}" for m in ("scipy", "jax.scipy", "batchquad")), *others
 
 
-def library(name: str) -> Callable[..., Array]:
+def library(name: str, part: int | None = None) -> Callable[..., Array]:
     """SciPy's function, computed in float64 and rounded, or that of `batchquad.special` in JAX."""
-    function = getattr(special, name)
+    whole = getattr(special, name)
+    function = whole if part is None else lambda u: whole(u)[part]
 
     def value(m: Engine, *args: Any) -> Array:
         if m.name == "numpy":

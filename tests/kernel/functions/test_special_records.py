@@ -82,6 +82,10 @@ CASES = {
     **{name: (EXACT[name], apart(GAMMA)) for name in ("gammaln", "digamma")},
     **{name: (EXACT[name], gamma_arguments) for name in ("gammainc", "gammaincc")},
     "incomplete_beta": (EXACT["betainc"], beta_arguments),
+    "polygamma_size": (
+        FUNCTIONS["polygamma_size"].exact,
+        apart(mapped(np.ceil, even(0, 4)), POSITIVE),
+    ),
     "bessel_j": (EXACT["jv"], apart(ORDER, BESIDE_ORDER)),
     "spherical_bessel": (EXACT["spherical_jn"], apart(WHOLE, mixed(BESIDE_ORDER, REAL))),
     "scaled_i0": (EXACT["i0e"], apart(POSITIVE)),
@@ -99,7 +103,7 @@ CASES = {
     "ellipkm1": (EXACT["ellipkm1"], apart(POSITIVE)),
     "ellipem1": (lambda p: EXACT["ellipe"](1 - p), apart(POSITIVE)),
 }
-WHOLE_ORDERS = ("spherical_bessel", "exponential_integral")
+WHOLE_ORDERS = ("polygamma_size", "spherical_bessel", "exponential_integral")
 
 
 def exact(name, *args):
@@ -282,7 +286,7 @@ def computed(nodes, *args):
 @pytest.mark.parametrize("name", [name for name in CASES if FUNCTIONS[name].derivative])
 def test_derivatives_are_those_of_the_function(name):
     count = len(drawn(name, np.random.default_rng(0), np.float64, 1))
-    *orders, u = [[2.5] * 3, [0, 1, 3] if name in WHOLE_ORDERS else [0.3, 1, 3], [0.1, 0.5, 0.8]][
+    *orders, u = [[2.5] * 3, [2, 1, 3] if name in WHOLE_ORDERS else [0.3, 1, 3], [0.1, 0.5, 0.8]][
         -count:
     ]
     node = node_of(name, count)
