@@ -78,10 +78,11 @@ def _runs(pair: Pair) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _rows(m: Engine, cell: Array, segment: Array, each: int) -> Pieces:
-    """Rows in the order [segment, half, one of `each`]. Their limits in t are not read."""
+    """Rows in the order [segment, half, one of `each`]. Each stands for its whole half."""
     backward = m.xp.tile(np.repeat([False, True], each), len(cell))
     cell, segment = (m.xp.repeat(x, 2 * each) for x in (cell, segment))
-    return Pieces(cell, segment, backward, None, None, None)
+    lo = m.xp.zeros((1, len(cell)), m.dtype)
+    return Pieces(cell, segment, backward, lo, lo + 0.5, lo != 0)
 
 
 def _sums(cells: Cells, members: Members, pair: Pair, rows: Pieces, inset: Array) -> Array:

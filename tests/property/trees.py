@@ -5,61 +5,30 @@ microseconds. A kink in T is a jump in T'. Jumps of T itself lie at known `break
 out of the difference. Every constant is a short binary fraction, which both dtypes hold exactly.
 """
 
-import bisect
 import itertools
 import math
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from flint import arb
-from jax import lax
 
-from tests.proof.truth import JAX as _ELEMENTARY
+from tests.property.libraries import ARB, HEIGHTS, KNOTS, SLOPES
 
-KNOTS = [-1.0, -0.5, -0.25, 0.25, 0.75, 1.0]
-HEIGHTS = [0.5, -1.0, 0.75, 0.125, 1.0, -0.25]
-_SLOPES = [0.0, *(np.diff(HEIGHTS) / np.diff(KNOTS)).tolist(), 0.0]
 WEIGHTS = [-2.0, 0.5, 3.0]
 
 
-def _interp(u, knots, heights):
-    ramps = zip(knots, np.diff(_SLOPES).tolist(), strict=True)
-    return heights[0] + sum(bend * (u - knot).max(0) for knot, bend in ramps)
-
-
-JAX = SimpleNamespace(
-    **vars(_ELEMENTARY), pi=lambda like: 4 * lax.atan(jnp.ones_like(like)), stack=jnp.stack
-)
-_SAME_NAME = (
-    *("sqrt", "rsqrt", "exp", "expm1", "log", "log1p", "erf", "erfc", "sin", "cos", "tan"),
-    *("asin", "acos", "atan", "atan2", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
-    *("floor", "ceil", "max", "min"),
-)
-ARB = SimpleNamespace(
-    **{name: getattr(arb, name) for name in _SAME_NAME},
-    cbrt=lambda u: u.root(3),
-    logistic=lambda u: 1 / (1 + (-u).exp()),
-    sinc=arb.sinc_pi,
-    sign=arb.sgn,
-    round=lambda u: (u + 0.5).floor(),
-    power=pow,
-    where=lambda condition, u, v: u if condition else v,
-    interp=_interp,
-    lookup=lambda u, knots, table: arb(table[bisect.bisect_left(knots, u)]),
-    mixture=lambda g, weights, u: sum(g(weight * u) for weight in weights),
-)
-
-
 class At(NamedTuple):
-    """Where a tree is evaluated. Its jumps are decided by `side`, which in JAX is s itself."""
+    """Where a tree is evaluated. Its jumps are decided by `side`, which in f is s itself."""
 
     m: SimpleNamespace
     s: Any
     side: Any
     p: Any
+    q: Any
+    n: Any
+    """A whole number from 1 to 4."""
 
 
 class Tree(NamedTuple):
@@ -67,7 +36,7 @@ class Tree(NamedTuple):
     value: Callable[[At], Any]
     slope: Callable[[At], Any]
     size: float
-    """Not below |value| for s and p in [-1, 1]."""
+    """Not below |value| for s, p and q in [-1, 1]."""
     breaks: Callable[[Any], list] = lambda p: []
 
 
@@ -114,16 +83,30 @@ SMOOTH = {
         lambda m, u: m.mixture(m.sin, WEIGHTS, u + 3),
     ),
 }
+SPECIAL = {
+    "j0": (1, 16, lambda m, u: -m.j1(u)),
+    "y0": (4.25, 4, lambda m, u: -m.y1(u)),
+    "i0": (0, 2, lambda m, u: m.i1(u)),
+    "k0": (2.125, 2, lambda m, u: -m.k1(u)),
+    "erfcx": (7.5, 8, lambda m, u: 2 * u * m.erfcx(u) - 2 * m.rsqrt(m.pi(u))),
+    "dawsn": (0, 4, lambda m, u: 1 - 2 * u * m.dawsn(u)),
+    "ndtr": (-1, 4, lambda m, u: m.exp(-(u**2) / 2) * m.rsqrt(2 * m.pi(u))),
+    "expi": (1.125, 1, lambda m, u: m.exp(u) / u),
+    "exp1": (4.125, 4, lambda m, u: -m.exp(-u) / u),
+    "gammaln": (2.25, 2, lambda m, u: m.digamma(u)),
+    "gammainc": (4.25, 4, lambda m, u: u**2 * m.exp(-u) / 2, lambda m, u: m.gammainc(3.0, u)),
+}
 KINKED = {
     "abs": (0.125, 1, lambda m, u: m.sign(u), lambda m, u: abs(u)),
     "interp": (
         0,
         2,
-        lambda m, u: m.lookup(u, KNOTS, _SLOPES),
+        lambda m, u: m.lookup(u, KNOTS, SLOPES),
         lambda m, u: m.interp(u, KNOTS, HEIGHTS),
     ),
+    "spline": (0, 1, lambda m, u: m.spline_slope(u)),
 }
-UNARY = SMOOTH | KINKED
+UNARY = SMOOTH | SPECIAL | KINKED
 
 
 def _shrunk(u: Tree, centre: float, radius: float) -> Tree:
@@ -206,6 +189,25 @@ def _blurred(at: At):
     return (at.p + 32) - 32
 
 
+def _sloped(text: str, slope: Callable[[At], Any], size: float) -> Tree:
+    """A line whose slope is a step function of the parameters."""
+    return Tree(f"(s ({text}))", lambda at: at.s * slope(at), slope, size)
+
+
+def _of_whole(at: At):
+    return at.m.real(2**-at.n, at.p) + at.m.real(at.n // 3 - at.n % 2, at.p)
+
+
+def _shifted(text: str, value: Callable, slope: Callable, size: float) -> Tree:
+    """A continuous function of d = s - p."""
+    return Tree(
+        f"[{text}]",
+        lambda at: value(at.m, at.s - at.p),
+        lambda at: slope(at.m, at.s - at.p),
+        size,
+    )
+
+
 LEAVES = {
     "shift": Tree("(s - p)", lambda at: at.s - at.p, lambda at: 1, 2),
     "scale": Tree("(s (p + 2))", lambda at: at.s * (at.p + 2), lambda at: at.p + 2, 3),
@@ -220,6 +222,63 @@ LEAVES = {
     "floor": _stairs("floor", 0),
     "ceil": _stairs("ceil", 0),
     "round": _stairs("round", 0.5),
+    "line": Tree("(s (q + 2) - p)", lambda at: at.s * (at.q + 2) - at.p, lambda at: at.q + 2, 4),
+    "whole power": Tree(
+        "(s^n - p)", lambda at: at.s**at.n - at.p, lambda at: at.n * at.s ** (at.n - 1), 2
+    ),
+    "whole arithmetic": _sloped("2^-n + n // 3 - n % 2", _of_whole, 2),
+    "index": _sloped("table[2 p + 2]", lambda at: at.m.take(HEIGHTS, 2 * at.p + 2), 1),
+    "whole index": _sloped("table[n]", lambda at: at.m.take(HEIGHTS, at.n, like=at.p), 1),
+    "remainder of p": _sloped("3 p % 0.25", lambda at: at.m.mod(3 * at.p, 0.25), 0.25),
+    "remainder": Tree(
+        "((s + p) % 0.75)^2",
+        lambda at: (at.s + at.p - 0.75 * at.m.floor((at.side + at.p) / 0.75)) ** 2,
+        lambda at: 2 * at.m.mod(at.s + at.p, 0.75),
+        0.75,
+        lambda p: [0.75 * k - p for k in range(-3, 4)],
+    ),
+    "cond": Tree(
+        "cond(p > q, sin(8 s), s p)",
+        lambda at: at.m.cond(at.p > at.q, lambda: at.m.sin(8 * at.s), lambda: at.s * at.p),
+        lambda at: at.m.cond(at.p > at.q, lambda: 8 * at.m.cos(8 * at.s), lambda: at.p),
+        1,
+    ),
+    "guard": _shifted(
+        "where(d > 0, d^1.5, 0)",
+        lambda m, d: m.where(d > 0, d * m.sqrt(d), 0),
+        lambda m, d: m.where(d > 0, 1.5 * m.sqrt(d), 0),
+        3,
+    ),
+    "guarded square": Tree(
+        "where(s^2 < p, (p - s^2)^1.5, 0)",
+        lambda at: at.m.power(at.m.max(at.p - at.s**2, 0), 1.5),
+        lambda at: at.m.where(at.s**2 < at.p, -3 * at.s * at.m.sqrt(at.p - at.s**2), 0),
+        1,
+    ),
+    "bump": _shifted(
+        "where(|d| < 1, exp(-1 / (1 - d^2)), 0)",
+        lambda m, d: m.where(abs(d) < 1, m.exp(-1 / (1 - d**2)), 0),
+        lambda m, d: m.where(abs(d) < 1, -2 * d * m.exp(-1 / (1 - d**2)) / (1 - d**2) ** 2, 0),
+        0.5,
+    ),
+    "inverse root": _shifted(
+        "sign(d) |d|^0.5",
+        lambda m, d: m.sign(d) * m.sqrt(abs(d)),
+        lambda m, d: 0.5 / m.sqrt(abs(d)),
+        1.5,
+    ),
+    "logarithm": _shifted(
+        "d log|d|",
+        lambda m, d: m.where(d == 0, 0, d * m.log(abs(d))),
+        lambda m, d: m.log(abs(d)) + 1,
+        1.5,
+    ),
+    "0/0": _shifted(
+        "sin(d) / d",
+        lambda m, d: m.where(d == 0, 1, m.sin(d) / d),
+        lambda m, d: (d * m.cos(d) - m.sin(d)) / d**2,
+        1,
+    ),
 }
 
 
