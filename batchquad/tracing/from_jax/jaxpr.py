@@ -77,6 +77,12 @@ class Equation:
         return len(held), len(carried)
 
     @property
+    def source(self) -> str:
+        """Where a function with a custom derivative was written, if JAX says."""
+        info = getattr(getattr(self.params.get("call_jaxpr"), "jaxpr", None), "debug_info", None)
+        return getattr(info, "func_src_info", None) or ""
+
+    @property
     def rule_source(self) -> str:
         """Where a custom_jvp's rule was written, if JAX says."""
         info = getattr(self.params.get("jvp_jaxpr_fun"), "debug_info", None)

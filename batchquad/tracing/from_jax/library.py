@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 
 from batchquad.tracing.from_jax.jaxpr import CALLS, CUSTOM, Body, Equation, stage
-from batchquad.tracing.from_jax.keys import body_key, data_key, operation_key
+from batchquad.tracing.from_jax.keys import LIBRARY_RULE, body_key, data_key, operation_key
 
 _AS_IN_NUMPY = frozenset(
     {"sinc", "hypot", "logaddexp", "logaddexp2", "remainder", "floor_divide", "signbit", "i0"}
@@ -27,6 +27,8 @@ class Known(NamedTuple):
     """Such as "numpy.sinc" or "jax.scipy.special.ndtr"."""
     options: tuple[str, ...] = ()
     """The side of a search, or the ends for which interp was given values."""
+    held: int = 0
+    """How many of the call's first inputs are the library's own coefficients, and no arguments."""
 
 
 _KNOWN: weakref.WeakKeyDictionary[Body, Known | None] = weakref.WeakKeyDictionary()
@@ -38,7 +40,11 @@ def recognise(equation: Equation) -> Known | None:
         return None
     (body,) = equation.bodies
     if body not in _KNOWN:
-        found = (known for known, function in _candidates(equation) if _calls(equation, function))
+        found = (
+            known
+            for known, function in _candidates(equation)
+            if _calls(equation, function, known.held)
+        )
         _KNOWN[body] = next(found, None)
     return _KNOWN[body]
 
@@ -63,9 +69,11 @@ def _candidates(equation: Equation) -> Iterator[tuple[Known, Callable[..., Any]]
         module, plain = "batchquad.special", name.removeprefix(_OURS)
     for public in (plain, "gammainccinv") if plain == "gammaincinv" else (plain,):
         if function := getattr(sys.modules.get(module), public, None):  # Imported, if f calls it.
-            found.append((Known(f"{module}.{public}"), function, ()))
+            is_library = LIBRARY_RULE.search(equation.source)
+            for held in {0, equation.params.get("num_consts", 0) if is_library else 0}:
+                found.append((Known(f"{module}.{public}", (), held), function, ()))
     for known, function, tables in found:
-        types = enumerate(equation.in_types)
+        types = enumerate(equation.in_types[known.held :])
         axes = tuple(0 if kind.shape and n not in tables else None for n, kind in types)
         for _ in range(1 + equation.out_types[0].ndim if equation.outputs else 0):
             yield known, function
@@ -76,10 +84,11 @@ def _interp(ends: tuple[str, ...], u: Any, knots: Any, heights: Any, *beyond: An
     return jnp.interp(u, knots, heights, **dict(zip(ends, beyond, strict=True)))
 
 
-def _calls(equation: Equation, function: Callable[..., Any]) -> bool:
+def _calls(equation: Equation, function: Callable[..., Any], held: int) -> bool:
     """Whether the function does nothing but hand its arguments on to the equation's body."""
+    types = equation.in_types[held:]
     try:
-        body, _ = stage(function, equation.in_types)
+        body, _ = stage(function, types)
     except (TypeError, ValueError, IndexError, NotImplementedError):  # It takes no such inputs.
         return False
     while body_key(body) != body_key(equation.bodies[0]):
@@ -89,7 +98,7 @@ def _calls(equation: Equation, function: Callable[..., Any]) -> bool:
         if call.name not in CALLS | CUSTOM or not all(map(_changes_nothing, before)):
             return False
         source = {step.outputs[0]: step.inputs[0] for step in before}
-        if tuple(source.get(n, n) for n in call.inputs) != body.inputs:
+        if tuple(source.get(n, n) for n in call.inputs[held:]) != body.inputs[: len(types)]:
             return False
         if call.outputs != body.outputs:
             return False

@@ -195,6 +195,8 @@ def _largest(whole: graph.Node) -> float:
                 sizes[node] = np.nan_to_num(abs(node.detail), nan=np.inf).max(initial=0)
             case "lt" | "le" | "eq" | "undefined":
                 sizes[node] = 1
+            case "floor":
+                sizes[node] = args[0] + 1
             case "search":
                 sizes[node] = node.args[0].shape[0]
             case "lookup" | "sum":
@@ -265,7 +267,7 @@ def lower_known(known: Known, inputs: Sequence[Any]) -> Any:
     """The result of a library function. Raises Obstacle if its insides must serve instead."""
     (module, _, name), kinds = known.key.rpartition("."), {u.kind for u in inputs}
     if module != "numpy" or name == "i0":
-        return call_named(known.key, *inputs)
+        return call_named(known.key, *inputs[known.held :])
     if name == "interp":
         return np.interp(*inputs[:3], **dict(zip(known.options, inputs[3:], strict=True)))
     if name == "searchsorted":
