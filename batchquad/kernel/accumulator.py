@@ -201,8 +201,9 @@ class Accumulator:
         most = m.fold("max", sizes, mesh.pieces.cell, cells.count)
         matters = plain.radius > m.eps * most[:, xp.minimum(pieces.cell, cells.count - 1)]
         resolved = plain.by_rule(m, self.rule) < 100 * plain.rounding(m, self.rule)
-        radians = xp.max(waves.radians(cells, pieces, pieces.hi[0] - pieces.lo[0]), axis=0)
-        return matters & ~resolved & (radians > self.few_radians)
+        slopes = waves.least_slopes(cells, pieces)
+        many = slopes * (pieces.hi[0] - pieces.lo[0]) > self.few_radians
+        return matters & ~resolved & xp.any(many & waves.is_fast(cells, pieces, slopes), axis=0)
 
     def taken_by_parts(self, mesh: Mesh) -> Array:
         """The values that each member of a cell takes in the rows that are integrated by parts."""

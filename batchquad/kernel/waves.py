@@ -100,18 +100,17 @@ def _known(cells: Cells, pieces: Pieces, lanes: Lanes) -> dict[Node, Bound]:
     return {node: relaid(u) for node, u in cells.bounds(pieces).items()}
 
 
-def radians(cells: Cells, pieces: Pieces, width: Array) -> Array:
-    """The least that each phase turns over a width in t, as [wave, component, row]."""
+def least_slopes(cells: Cells, pieces: Pieces) -> Array:
+    """The least that each phase turns for a unit of t, as [wave, component, row]."""
     m, node, lanes = cells.m, _waves(cells).slopes, Lanes(cells.m, 0)
     (slope,) = lanes.analyse([node], _known(cells, pieces, lanes))
-    found = m.keep(iv.mignitude(m, slope.range)[..., 0, :] * m.keep(width))
-    return m.xp.broadcast_to(m.xp.fmax(found, 0), (*node.shape, len(width)))
+    return m.keep(evaluate.filled(m, iv.mignitude(m, slope.range)[..., 0, :], node.shape, 1))
 
 
-def is_fast(cells: Cells, pieces: Pieces) -> Array:
+def is_fast(cells: Cells, pieces: Pieces, slopes: Array | None = None) -> Array:
     """Which waves are integrated by parts, as [wave, component, row]."""
     m, (lo, hi) = cells.m, _windows(cells.m, pieces)[0]
-    turned = radians(cells, pieces, hi - lo)
+    turned = (least_slopes(cells, pieces) if slopes is None else slopes) * m.keep(hi - lo)
     return (turned >= FEWEST_RADIANS[m.dtype.name]) & (turned < m.largest) & (hi - lo > m.tiny**0.5)
 
 
@@ -206,8 +205,10 @@ class _Analysis:
         shift = shift + (2 * self.waves.slopes.shape[0] + 4) * m.eps * (length + shift)
         floor = length * noise + shift * (size + 1.1 * gain * spread)
         truncation = self._drifts(c) * _polynomial(m, table.errors, q)
-        error = floor + length * (gain * (noise + lost * spread) + truncation)
-        return self._best(error), self._best(floor)
+        noise = length * (noise + lost * spread)
+        error = floor + gain * noise + length * truncation
+        # A rule in its place would lose about 1 / q^2 times the noise, through the phase.
+        return self._best(error), self._best(floor + xp.minimum(gain, 4 / (q * q)) * noise)
 
     def _remainder(self, size: Array, radius: Array, width: Array) -> Array:
         """Bounds `width` times |C^(n) / nu^n| by Cauchy's estimate, with the chart's scale."""
@@ -292,7 +293,7 @@ def improved(
     """
     m, xp, by_rule = cells.m, cells.m.xp, plain.by_rule(cells.m, rule)
     # Only where f is defined is it the sum of its waves.
-    wanted = wanted & ~plain.doubtful & ~plain.infinite & xp.any(is_fast(cells, pieces), axis=0)
+    wanted = wanted & ~plain.doubtful & ~plain.infinite
     unknown = xp.full(wanted.shape, INF, m.dtype)
     error, rounding, centre, diverges = m.where_needed(
         xp.any(wanted, axis=0),

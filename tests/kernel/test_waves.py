@@ -51,7 +51,7 @@ def traced(source):
         ("cos(array([0.0, 1.0, 2.5]) * x)[::-1] / x", 1),
         ("exp(1j * array([1.0, -2.0]) * x)", 1),
         ("sum(array([1.0, 2.0]) * cos(x) / (x + array([0.5, 0.25])))", 1),
-        ("j0(x) + 2 * j1(-x)", 2),
+        ("j0(x) + 2 * j1(-x)", 1),
         ("j0(x) * j1(x)", 1),
         ("j0(0.1 * x) * cos(x)", 3),
         ("jv(5, x) ** 2", 1),
@@ -137,7 +137,11 @@ def test_hankels_amplitudes_keep_to_their_bounds(name, v, u):
             (value,) = evaluate(m, [node], {leaf: w.range.lo for leaf, w in known.items()}, 2)
             assert not found.doubtful
             assert found.range.lo.item() <= truth.real <= found.range.hi.item()
-            assert abs(value.item() - truth) <= found.drift[0].item() < 1e-8 * v**4 + (1e-9 + 20 * m.eps) * (1 + v * v)
+            assert (
+                abs(value.item() - truth)
+                <= found.drift[0].item()
+                < 1e-8 * v**4 + (1e-9 + 20 * m.eps) * (1 + v * v)
+            )
         for lane in (1, 2):
             for way in (-1, 1j):
                 moved = hankel(
