@@ -151,10 +151,10 @@ def test_hankels_amplitudes_keep_to_their_bounds(name, v, u):
 
 
 def on_discs(source, start):
-    f, output, _ = traced(source)
+    output = traced(source)[1]
     with np.errstate(all="ignore"):
         size = Sector(M, {}, M.array([[start]]), 0.42).size(expanded([output])[0]).lane(0)
-        return f, size.a.item(), growth.rate(M, size).item()
+        return size.a.item(), growth.rate(M, size).item()
 
 
 @pytest.mark.parametrize(
@@ -174,7 +174,7 @@ def on_discs(source, start):
     ],
 )
 def test_a_sector_bounds_the_continuation(source, power):
-    f, height, rate = on_discs(source, 60.0)
+    height, rate = on_discs(source, 60.0)
     assert rate <= power + 1e-6
     assert height < 20
     t = 60 * np.geomspace(1, 1e6, 40)[:, None]
@@ -187,9 +187,17 @@ def test_a_sector_bounds_the_continuation(source, power):
 
 @pytest.mark.parametrize(
     "source",
-    ["cos(x) / x", "1 / (x - 500)", "1 / ((x - 500) ** 2 + 1)", "exp(-(x**4)) / x", "floor(x) / x**2",
-     "where(x < 900, 1 / x, 2 / x)", "abs(x - 100) / x**3", "tanh(x - 400) / x"],
-)  # fmt: skip
+    [
+        "cos(x) / x",
+        "1 / (x - 500)",
+        "1 / ((x - 500) ** 2 + 1)",
+        "exp(-(x**4)) / x",
+        "floor(x) / x**2",
+        "where(x < 900, 1 / x, 2 / x)",
+        "abs(x - 100) / x**3",
+        "tanh(x - 400) / x",
+    ],
+)
 def test_a_sector_has_no_bound_where_there_is_none(source):
-    _, height, rate = on_discs(source, 60.0)
+    height, rate = on_discs(source, 60.0)
     assert height == np.inf or rate == np.inf
