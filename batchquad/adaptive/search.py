@@ -173,7 +173,7 @@ class Search:
             axis, *found = boxes.aim(self.accumulator, pieces, mesh.bound.at(rows), valid)
             pairs = zip(notes[1:], (*found, axis), strict=True)
             notes = Notes(notes.before, *(m.put(x, rows, y, valid) for x, y in pairs))
-        elif cells.chart.switches:
+        elif len(cells.chart.switches) > len(cells.tables):
             rough = (
                 valid
                 & (pieces.hi[0] < INF)

@@ -13,11 +13,13 @@ from batchquad.kernel.accumulator import Accumulator, Total
 from batchquad.kernel.analysis import Lanes
 from batchquad.kernel.cells import Cells, Members
 from batchquad.kernel.interval import Interval
-from batchquad.kernel.members import Parts, by_rule, parts_of
+from batchquad.kernel.knots import Table
+from batchquad.kernel.members import Parts, by_rule, parts_in, parts_of
 
 _FEWEST = 200
 """Fewer members than this are proven one by one."""
 _SMALLEST_CELL = 12
+_MANY_KNOTS = 48
 _NODES = {1: 32, 2: 24, 3: 16, 4: 10}
 _RADII = (0.2, 0.4, 0.8, 1.8, 5.0, 20.0)
 _COUNTS = np.array([1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32])
@@ -28,6 +30,12 @@ _MARGIN = 1 / 64
 """Of the tolerance, for a cell's mesh: its smallest integral is not known yet."""
 _STEPS_IN_A_PROOF = 600
 """A piece's bounds cost about as much as this many values of f."""
+
+
+def _tables(batch: Batch) -> list[Table]:
+    """Those whose knots each member finds for itself, in place of the search."""
+    affordable = _MANY_KNOTS <= batch.knots <= batch.problem.goal.max_evals // 8
+    return batch.chart.tables if affordable else []
 
 
 class _SharedProof:
@@ -41,12 +49,14 @@ class _SharedProof:
         sampled = index[:, (np.array(_SAMPLED) * (index.shape[1] - 1)).astype(int)]
         few = Members(m, chart, batch.operands_at(sampled))
         paths = batch.paths(few.edges[:, 0, :, 0], len(index), spare_zero=True)
-        cells = Cells(chart, boxes, paths, few, Lanes(m, chart.dimensions * len(_RADII)))
-        self.most_nodes = _NODES[chart.dimensions] * m.dtype.itemsize // 8
+        lanes = Lanes(m, chart.dimensions * len(_RADII))
+        tables = _tables(batch)
+        cells = Cells(chart, boxes, paths, few, lanes, tables=tables)
+        self.most_nodes = 8 if tables else _NODES[chart.dimensions] * m.dtype.itemsize // 8
         floats = all(x.dtype == m.dtype for x in batch.swept.values())
         self.interpolates = floats and index.shape[1] > 4 * 10 ** len(batch.swept)
         # Shorter pieces leave room for wider discs about the parameters.
-        rule = rules.gauss(self.most_nodes // (1 + self.interpolates), _RADII)
+        rule = rules.gauss(self.most_nodes // (1 + bool(self.interpolates or tables)), _RADII)
         self.accumulator = Accumulator(cells, few, rule, len(index) * (effort.rows + 3))
         # Pieces integrated by parts cost values of f for each member, and cannot be interpolated.
         self.accumulator.few_radians += index.shape[1] / 2
@@ -78,7 +88,8 @@ class _SharedProof:
         return parts_of(self.accumulator, self.mesh, chosen)
 
     def _nodes(self, parts: Parts) -> np.ndarray:
-        return np.bincount(self.mesh.pieces.cell, parts.counts.prod(axis=0), len(self.index))
+        counts = parts.counts.prod(axis=0) * parts_in(self.accumulator, self.mesh)
+        return np.bincount(self.mesh.pieces.cell, counts, len(self.index))
 
     def _record(self, total: Total, cells: np.ndarray, evaluations: np.ndarray) -> None:
         """Keeps the members that meet their tolerance, and closes the cells in which most do."""
@@ -154,7 +165,8 @@ def prove_shared(batch: Batch, effort: Effort, outcome: Outcome) -> np.ndarray:
         return np.arange(problem.size)
     finite = np.all([np.isfinite(x) for x in swept.values()], axis=0)
     index = finite.nonzero()[0]
-    size = len(index) // ({1: 128, 2: 96}.get(len(swept), 192) // (1 + min(batch.knots // 32, 9)))
+    knots = batch.knots // (16 if _tables(batch) else 1)  # That the search has to cut at.
+    size = len(index) // ({1: 128, 2: 96}.get(len(swept), 192) // (1 + min(knots // 256, 9)))
     size = max(size, min(160, len(index) // 16))
     while len(index) >= _FEWEST and size >= _SMALLEST_CELL:
         size = min(size, len(index) // 8)
@@ -162,10 +174,8 @@ def prove_shared(batch: Batch, effort: Effort, outcome: Outcome) -> np.ndarray:
         if not groups:
             break
         cells = grouping.cells(batch, groups, size, grouping.influences(batch, index))
-        rows = min(effort.rows, 64 * chart.dimensions**2 + 4 * batch.knots + 2 * size)
-        blind = (
-            4 * len(chart.edges) * chart.dimensions**2 + 3 * batch.knots + 32 * bool(chart.switches)
-        )
+        rows = min(effort.rows, 64 * chart.dimensions**2 + 4 * knots + 2 * size)
+        blind = 4 * len(chart.edges) * chart.dimensions**2 + 3 * knots + 32 * bool(chart.switches)
         step = max(2**19 // (math.prod(chart.values.shape) * size), 1)
         may_defer = size >= 25 * 10 ** len(swept)
         for start in range(0, len(cells), step):

@@ -13,8 +13,9 @@ from batchquad.kernel.bound import Bound, given
 from batchquad.kernel.chart import Chart
 from batchquad.kernel.engine import Engine
 from batchquad.kernel.interval import Interval
+from batchquad.kernel.knots import Table
 from batchquad.result import Array
-from batchquad.tracing.graph import Node
+from batchquad.tracing.graph import Node, in_order
 
 
 class Pieces(NamedTuple):
@@ -85,7 +86,10 @@ class Cells:
         members: Members,
         lanes: Lanes,
         drifts: Mapping[Node, Array] | None = None,
+        tables: Sequence[Table] = (),
     ) -> None:
+        self.tables = list(tables)
+        """Those whose knots are not cut out of the pieces."""
         m, xp = lanes.m, lanes.m.xp
         self.m, self.chart, self.boxes, self.path, self.lanes = m, chart, boxes, path, lanes
         self.count = path.shape[1]
@@ -99,6 +103,11 @@ class Cells:
         is_limit = np.arange(len(chart.edges))[:, None] < 2
         self.units = xp.where(is_limit & xp.isinf(self.places), xp.sign(self.places), 0)
         """The sign of each edge that is an infinite limit."""
+
+    def moves(self, node: Node, parameters: Sequence[Node]) -> bool:
+        """Whether a node, as a function of t, depends on some parameters."""
+        edges = [self.chart.edges[edge] for edge in np.unique(self.path)]
+        return not set(parameters).isdisjoint(in_order([node, *edges]))
 
     def admits(self, members: Members) -> Array:
         """Which members lie in their cell, and have its infinite limits."""

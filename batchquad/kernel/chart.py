@@ -15,6 +15,7 @@ import numpy as np
 
 from batchquad.kernel.derivative import derivative
 from batchquad.kernel.functions import FUNCTIONS, expanded
+from batchquad.kernel.knots import Table, tables_of
 from batchquad.kernel.phases import Waves
 from batchquad.kernel.roots import Root, X, factored, guarded, solve, switch_of
 from batchquad.kernel.series import without_cancellation
@@ -101,6 +102,7 @@ class Chart:
         by_row: set[Node] = set()
         needed: dict[Node, None] = {}
         outputs = [self.values, self.scale, *filter(None, self.waves or ()), *self.exponent]
+        outputs += [table.slope for table in self.tables]
         for node in in_order([*outputs, *self.switches]):
             leaf = node.op == "variable" or (node.op == "operand" and node.detail < 0)
             if leaf or not by_row.isdisjoint(node.args):
@@ -110,6 +112,10 @@ class Chart:
                 leaves = (u for u in in_order(FUNCTIONS[node.op].forms(X, X)) if u.op == "operand")  # type: ignore[misc]
                 needed |= dict.fromkeys(leaves)
         return [*needed, *(set(outputs) - by_row - set(needed))]
+
+    @cached_property
+    def tables(self) -> list[Table]:
+        return tables_of(self.values) if self.dimensions == 1 and not self.waves else []
 
     @cached_property
     def width(self) -> int:

@@ -38,7 +38,9 @@ def sensitivity(
         radii = m.array(np.append(0, np.outer(own, RADII))[:, None])
         drifts[node] = radii * (cells.boxes[node].hi - cells.boxes[node].lo) * m.spare
     lanes = Lanes(m, count, of_parameters=True)
-    moved = Cells(cells.chart, cells.boxes, cells.path, accumulator.members, lanes, drifts)
+    # Knots that move with a parameter leave the integral piecewise analytic at best.
+    still = [table for table in cells.tables if not cells.moves(table.search, moving)]
+    moved = Cells(cells.chart, cells.boxes, cells.path, accumulator.members, lanes, drifts, still)
     used = parts.ruled.any(axis=0).nonzero()[0]
     found = np.zeros((len(parts.ruled), 1 + count, len(mesh.fresh)), m.dtype)
     step = max(_ROWS_AT_ONCE // cells.chart.width, 1)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from batchquad.kernel import evaluate, knots
 from batchquad.kernel import interval as iv
 from batchquad.kernel import rule as rules
 from batchquad.kernel.accumulator import Accumulator, Mesh, Total
@@ -42,6 +43,17 @@ def parts_of(accumulator: Accumulator, mesh: Mesh, counts: np.ndarray) -> Parts:
     return Parts(counts * ruled.any(axis=0), ruled, np.where(ruled, error, 0))
 
 
+def parts_in(accumulator: Accumulator, mesh: Mesh) -> np.ndarray:
+    """On about how many parts of each row the rule is applied."""
+    cells, pieces = accumulator.cells, mesh.pieces
+    if not cells.tables:
+        return np.ones(len(pieces.cell), int)
+    known = cells.values(pieces, accumulator.members)
+    known[knots.T] = np.stack([pieces.lo[0], pieces.hi[0]])[..., None]
+    indices = evaluate.run(cells.m, [table.search for table in cells.tables], known, 3)
+    return knots.PARTS + sum(abs(u[1] - u[0]).max(axis=-1) for u in indices).astype(int)
+
+
 def ruled_sums(accumulator: Accumulator, mesh: Mesh, members: Members, parts: Parts) -> np.ndarray:
     """The sum of the rule's values, as [component, cell, member]."""
     m, cells, radii = accumulator.m, accumulator.cells, accumulator.rule.radii
@@ -52,9 +64,9 @@ def ruled_sums(accumulator: Accumulator, mesh: Mesh, members: Members, parts: Pa
     kinds = np.vstack([counts, pieces.logarithmic, pieces.segment, *cells.ends(pieces)])
     keys = np.ravel_multi_index(kinds, kinds.max(axis=1, initial=0) + 1)
     order = np.argsort(keys, kind="stable")
-    work = []
+    work, sizes = [], counts.prod(axis=0) * parts_in(accumulator, mesh)[used]
     for group in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(used) else ():
-        step = max(VALUES_AT_ONCE // (counts[:, group[0]].prod() * members.count * width), 1)
+        step = max(VALUES_AT_ONCE // (sizes[group].max() * members.count * width), 1)
         work += [group[start : start + step] for start in range(0, len(group), step)]
 
     def by_cell(rows: np.ndarray) -> np.ndarray:

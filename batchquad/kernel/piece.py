@@ -2,19 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from operator import mul
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from batchquad.kernel import envelope, evaluate, growth
+from batchquad.kernel import envelope, evaluate, growth, knots
 from batchquad.kernel import interval as iv
 from batchquad.kernel.analysis import Lanes
 from batchquad.kernel.bound import Bound, ratio_to_logarithm
 from batchquad.kernel.cells import Cells, Members, Pieces
-from batchquad.kernel.chart import Chart
 from batchquad.kernel.centred import centred
+from batchquad.kernel.chart import Chart
 from batchquad.kernel.engine import Engine
 from batchquad.kernel.interval import INF, Interval
 from batchquad.kernel.regions import axes_of
@@ -127,16 +127,23 @@ def analyse(
 ) -> tuple[Bound, Bound]:
     """f, and the integrand in the rule's coordinates. Each variable `moves` in lanes of its own."""
     m, chart, known = cells.m, cells.chart, cells.bounds(pieces)
+    radii = [radius / knots.PARTS for radius in radii] if cells.tables else radii
     for axis, slope in enumerate(_slopes(chart.dimensions)):
         own = np.eye(chart.dimensions if moves else 1)[axis * moves] * moves
         lanes = np.append(0, np.outer(own, radii))
         piece = pieces.lo[axis], pieces.hi[axis], pieces.logarithmic[axis]
         known[variable(axis)], known[slope] = _coordinate(m, piece, lanes)
-    if chart.exponent:
+    if cells.tables:
+        known[knots.LENGTH] = cells.lanes.analyse([chart.scale], known)[0]
+        held, *slivers = knots.hold_indices(cells.lanes, cells.tables, known, known[slope])
+        known |= held
+    elif chart.exponent:
         known[chart.exponent[0]] = centred(cells.lanes, chart.exponent, known)
     weight = reduce(mul, _slopes(chart.dimensions), chart.scale)
     analysis = _BoxLanes(m, chart, len(radii)) if chart.box and moves else cells.lanes
     f, weighted = analysis.analyse([chart.values, chart.values * weight], known, sets_aside=True)
+    if cells.tables and moves:
+        weighted = knots.with_slivers(cells.lanes, weighted, *slivers, radii[0])
     return f, weighted
 
 
@@ -241,6 +248,10 @@ def apply_rule(cells: Cells, pieces: Pieces, members: Members, rules: Sequence[R
     m.poll()
     known, weights = cells.values(pieces, members), []
     (scale,) = evaluate.run(m, [chart.scale], known, 3)
+    if cells.tables:
+        piece = pieces.lo[0, :, None], pieces.hi[0, :, None], pieces.logarithmic[0, :, None]
+        known[knots.LENGTH], place = scale, partial(place_nodes, m, piece)
+        return knots.between_knots(m, chart.values, cells.tables, known, place, *rules) * scale[0]
     # Each variable has an axis of its own, so a part of f costs only the nodes that it depends on.
     more = (..., *[None] * (count - 1), slice(None), slice(None))
     known = {node: x[more] if np.ndim(x) > 2 else x for node, x in known.items()}

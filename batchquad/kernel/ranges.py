@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from batchquad.result import Array
 from batchquad.tracing.graph import Node
 
 EVERYTHING = Interval(-INF, INF)
+STEPS = ("lt", "le", "eq", "undefined", "floor", "search")
 
 _ARITHMETIC: dict[str, Callable[..., Interval]] = {
     "add": iv.add,
@@ -127,12 +128,16 @@ def _search(m: Engine, node: Node, table: Bound, u: Bound) -> Bound:
 
 
 def looked_up(m: Engine, node: Node, entries: Any, index: Interval, pick: str) -> Array:
-    """The "min" or "max" of a table's entries over a range of indices; over all if it is long."""
+    """The "min" or "max" of a table's entries over a range of indices; or over all, in compiled code."""
     xp, table = m.xp, whole(m, entries, node.args[0])
     first = evaluate.lookup(m, table, index.lo)
     if m.everywhere(index.lo == index.hi):
         return first
     ends = getattr(xp, f"{pick}imum")(first, evaluate.lookup(m, table, index.hi))
+    if not m.compiled and table.size == len(table):
+        spans = np.stack(np.broadcast_arrays(*iv.clip(m, index, 0, len(table) - 1)), axis=-1)
+        between = getattr(np, f"{pick}imum").reduceat(table.ravel(), spans.astype(int).ravel())
+        return getattr(np, f"{pick}imum")(ends, between[::2].reshape(spans.shape[:-1]))
     return xp.where(index.hi - index.lo <= 1, ends, getattr(xp, pick)(table, axis=0))
 
 
@@ -222,6 +227,14 @@ def _arithmetic(m: Engine, node: Node, args: Sequence[Bound], nonzero: Sequence[
     return Bound(span, 0.0, None, settled(m, doubtful), NO, settled(m, infinite))
 
 
+@lru_cache(maxsize=4096)
+def is_stepwise(node: Node, depth: int = 12) -> bool:
+    """Whether the node is seen to vary through step functions alone."""
+    if not node.varies or node.op in STEPS:
+        return True
+    return bool(depth and node.args) and all(is_stepwise(arg, depth - 1) for arg in node.args)
+
+
 def _sharpened(m: Engine, node: Node, args: Sequence[Bound], span: Interval) -> Interval:
     """A point, where points give an exact result: an exponent n - 1 must stay a whole number."""
     op, u, v = "mul" if node.op == "power" else node.op, args[0].range, args[-1].range
@@ -256,7 +269,7 @@ def range_of(m: Engine, node: Node, args: Sequence[Bound], nonzero: Sequence[Any
             w = _function(m, FUNCTIONS[op], args, nonzero[FUNCTIONS[op].place])
         case _:
             w = _arithmetic(m, node, args, nonzero)
-    if not node.varies and (op in ("add", "sub", "mul", "div", "sqrt") or node.detail == 2):
+    if (op in ("add", "sub", "mul", "div", "sqrt") or node.detail == 2) and is_stepwise(node):
         w.range = _sharpened(m, node, args, w.range)
     w.doubtful = any_of(w.doubtful, *(u.doubtful for u in args))
     if op != "pow":  # NaN to the power 0 is 1.
