@@ -62,11 +62,11 @@ def test_rounding_from_nodes_to_members(points, dtype, rng):
 
 @pytest.mark.parametrize("rtol", [1e-3, 1e-8, 1e-12])
 def test_interpolated_members_are_enclosed(rtol, rng):
-    p, q = rng.uniform(1, 1.5, (2, 30_000))
+    p, q = rng.uniform(1, 1.5, (2, 100_000))
     r = bq.enclose(lambda x, p: 1 / (p + x), 0, q, (p,), rtol=rtol)
     exact = np.log1p(q.astype(np.longdouble) / p)
     assert not r.status.any() and ((r.lower <= exact) & (exact <= r.upper)).all()
-    assert rtol < 1e-8 or r.evaluations.mean() < 4
+    assert rtol < 1e-8 or r.evaluations.mean() < 4  # The rule alone would take 10.
 
 
 def test_a_kink_in_the_parameter_is_not_interpolated_over():
