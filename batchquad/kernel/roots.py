@@ -160,12 +160,15 @@ def find_roots(output: Node) -> list[Root]:
 
 def factored(output: Node, distances: Mapping[Node, Node], near: Mapping[Node, Node]) -> Node:
     """The same function. Where the flag in `near` is set, a root's `distances` show its zeros."""
+    done: dict[Node, Node] = {}
 
     def beside_roots(old: Node, new: Node, then: Callable[[Node], Node] = lambda u: u) -> Node:
         """`new`, which is `then(old)`, with `old` as a multiple of the distance to a root."""
         for root, difference in solve(old, ZERO):
             if difference is not None and root in distances:
-                (form,) = graph.substitute(expanded([difference]), {DISTANCE: distances[root]})
+                # A difference with no distance in it rests on the factors of an inner node.
+                inner = {DISTANCE: distances[root]} if DISTANCE in in_order([difference]) else done
+                (form,) = graph.substitute(expanded([difference]), inner)
                 if difference in (DISTANCE, -DISTANCE):  # x - c needs no root to exist.
                     return then(form)
                 new = select(_is_usable(form, near[root]), then(form), new)
@@ -186,7 +189,10 @@ def factored(output: Node, distances: Mapping[Node, Node], near: Mapping[Node, N
         otherwise = select(apply("undefined", low), low, high)
         return beside_roots(switch, new, lambda sign: select(apply("lt", sign, 0), low, otherwise))
 
-    return graph.rewrite([output], change)[0]
+    def noted(old: Node, new: Node) -> Node:
+        return done.setdefault(old, change(old, new))
+
+    return graph.rewrite([output], noted)[0]
 
 
 def _is_usable(form: Node, near: Node) -> Node:
