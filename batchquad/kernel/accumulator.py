@@ -88,7 +88,7 @@ class Accumulator:
         """A finished mesh, other members, and their values by parts, which may be needed twice."""
 
     def start(self, backward: Array, wanted: Array) -> Mesh:
-        """A row for each segment of the `wanted` cells, turned as `backward[segment, cell]` says."""
+        """A row for each segment of the `wanted` cells, turned where `backward[segment, cell]`."""
         m, xp, cells = self.m, self.m.xp, self.cells
         path, box = cells.path, cells.chart.box
         if box:  # Each of its sides counts as a segment from edge 0 to edge 1.
