@@ -1,6 +1,8 @@
 """A batch of integrals by one application of a pair to each segment, a block at a time."""
 
 import math
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,9 +35,9 @@ class _Totals(NamedTuple):
     segments: Array
 
 
-def _block(m: Engine, batch: Batch, pair: Pair, index: Array) -> _Totals:
-    xp, chart, count = m.xp, batch.chart, len(index)
-    operands = batch.operands_at(index[:, None])
+def _block(batch: Batch, pair: Pair, count: int, m: Engine, given: list[Array]) -> _Totals:
+    xp, chart, batch = m.xp, batch.chart, replace(batch, m=m)
+    operands = dict(zip((*batch.shared, *batch.swept), given, strict=True))
     members = Members(m, chart, operands)
     # The pair is applied between the edges that the caller named, and so not between roots.
     path = batch.paths(members.edges[: 2 + len(batch.problem.points), 0, :, 0], count)
@@ -74,7 +76,9 @@ def _totals(m: Engine, problem: Problem, pair: Pair) -> _Totals:
         start, totals = state
         places = start + xp.arange(length if m.compiled else min(length, size - start))
         index = xp.minimum(places, size - 1)
-        both = zip(totals, _block(m, batch, pair, index), strict=True)
+        operands = [*batch.operands_at(index[:, None]).values()]
+        found = m.routine(partial(_block, batch, pair, len(index)), operands)
+        both = zip(totals, found, strict=True)
         return start + length, _Totals(*(m.put(x, index, y, places < size) for x, y in both))
 
     return m.loop(lambda state: state[0] < size, step, (xp.asarray(0), totals))[1]

@@ -26,7 +26,7 @@ __all__ = ["Problem", "prove"]
 NODES = {"float32": (8, 8, 8, 6), "float64": (16, 16, 14, 10)}
 _RADII = (0.3, 0.65, 1.5)
 MOST_PIECES = 2**18
-"""For one integral in NumPy. A compiled pool is paid for in every round, and has an eighth."""
+"""For one integral in NumPy. A compiled pool is set aside beforehand, and has at most an eighth."""
 _SMALL_POOL = 256
 
 Plan = tuple[rules.Rule, Effort, int]
@@ -44,11 +44,13 @@ def _plan(m: Engine, batch: Batch, size: int) -> Plan:
     nodes = box_nodes(m.dtype.name, chart.dimensions, budget // (len(problem.points) + chart.sides))
     rule = rules.gauss(nodes, _RADII) if problem.pair is None else rules.of_pair(problem.pair)
     cost = len(rule.nodes) ** chart.dimensions
-    most = MOST_PIECES // (8 if m.compiled else 1)
+    most = MOST_PIECES
+    if m.compiled:
+        most = min(most // 8, max(2 * most // chart.values.shape[0], 512))
     rows = min(budget // cost + 2 * batch.knots + 256, most) + segments
     chunk = max(2**19 // (chart.width * max(cost if m.compiled else len(rule.nodes), 32)), 1)
     if m.compiled:
-        chunk = min(chunk, 512 if getattr(m, "platform", "cpu") == "cpu" else 2**15)
+        chunk = min(chunk, 512) if m.platform == "cpu" else min(chunk, 8 * size, 2**15)
     else:
         chunk = min(chunk, 2**12)
     capacity = max(rows, 16 * chunk) if m.compiled else max(rows, 2**18 // chart.values.shape[0])
@@ -87,7 +89,8 @@ def _block(batch: Batch, plan: Plan, m: Engine, arrays: Any) -> tuple[Outcome, A
 def _in_pool(batch: Batch, plan: Plan, arrays: Any) -> tuple[Outcome, Array, Array]:
     """`_block`. Compiled code clears its whole pool, so a few members try a small one first."""
     m, (rule, effort, _) = batch.m, plan
-    if not m.compiled or 16 * (len(arrays[1]) * len(batch.chart.edges) + batch.knots) > _SMALL_POOL:
+    likely = 16**batch.chart.dimensions * len(arrays[1]) + 3 * batch.knots
+    if not m.compiled or m.platform != "cpu" or likely > _SMALL_POOL // 2:
         return m.routine(partial(_block, batch, plan), arrays)
     small = rule, effort._replace(chunk=min(effort.chunk, _SMALL_POOL // 8)), _SMALL_POOL
     first = m.routine(partial(_block, batch, small), arrays)

@@ -39,10 +39,15 @@ class JaxEngine(Engine):
         return function(self, arrays)
 
     def run_now(self, function: Callable[[Any], T], arrays: Any) -> T:
-        with jax.core.eval_context(), jax.disable_jit(False), jax.debug_nans(False):
-            with jax.debug_infs(False), jax.transfer_guard("allow"):
-                arrays = jax.device_put(arrays, jax.local_devices(backend=self.platform)[0])
-                return jax.device_get(jax.jit(function)(arrays))
+        with (
+            jax.core.eval_context(),
+            jax.disable_jit(False),
+            jax.debug_nans(False),
+            jax.debug_infs(False),
+            jax.transfer_guard("allow"),
+        ):
+            arrays = jax.device_put(arrays, jax.local_devices(backend=self.platform)[0])
+            return jax.device_get(jax.jit(function)(arrays))
 
     def everywhere(self, condition: Array) -> bool:
         return isinstance(condition, np.ndarray | np.generic) and bool(condition.all())

@@ -14,14 +14,13 @@ from batchquad.kernel.bound import Bound, of_average, power_drift, ratio_to_loga
 from batchquad.kernel.engine import Engine
 from batchquad.kernel.functions import FUNCTIONS
 from batchquad.kernel.interval import INF, Interval
-from batchquad.kernel.ranges import allowance, looked_up, range_of, whole
+from batchquad.kernel.ranges import STEPS, allowance, is_stepwise, looked_up, range_of, whole
 from batchquad.result import Array
 from batchquad.tracing.graph import Node, in_order
 
 _SUMS = ("add", "sub", "offset")
 _ROUNDINGS = {**dict.fromkeys((*_SUMS, "mul"), 0.5), "div": 1.0}
 """In epsilons. A compiler may divide by multiplying with the reciprocal."""
-_STEPWISE = ("lt", "le", "eq", "undefined", "floor", "search")
 _FACTORS = (*_SUMS, "mul", "div", "neg", "abs", "power", "select", "take")
 
 
@@ -67,7 +66,7 @@ class Lanes:
             args = [bounds[arg] for arg in node.args]
             if sets_aside and node.op in ("add", "sub") and all(arg.varies for arg in node.args):
                 args = [self._set_aside(*args), self._set_aside(*args[::-1])]
-            bounds[node] = m.stored(self._step(node, args, node in needed))
+            bounds[node] = self._step(node, args, node in needed)
             for arg in finished:
                 del bounds[arg]
         return [bounds[node] for node in outputs]
@@ -98,6 +97,10 @@ class Lanes:
         if steps is not None:
             own = iv.magnitude(m, w.range) * (steps * m.eps) + slack
             w.drift = iv.above(m, w.drift + self.unit * own)
+            if node.varies and is_stepwise(node):
+                # Arguments that stay put give the exact value, and a point leaves no room to round.
+                still = (w.range.lo == w.range.hi) & (sum(u.drift for u in args) == 0)
+                w.drift = xp.where(still, 0, w.drift)
         if not node.varies and (args or np.ndim(w.drift) or w.drift):
             # The computed and the exact value both lie in the range, and no variable moves them.
             width = (w.range.hi - w.range.lo) * m.spare
@@ -107,7 +110,7 @@ class Lanes:
             w.relative = self._implied(w)
             if (found := self._relative(node, args, w.range)) is not None:
                 if steps is not None:
-                    # A value that underflows loses its relative accuracy, and one that overflows too.
+                    # A value that underflows or overflows loses its relative accuracy.
                     own = ratio_to_logarithm(m, steps * m.eps + slack / iv.mignitude(m, w.range))
                     own = xp.where(iv.magnitude(m, w.range) < INF, own, INF)
                     found = found + xp.where(self.rounding, own, 0)
@@ -144,7 +147,7 @@ class Lanes:
             return u.drift + v.drift
         if op in FUNCTIONS:
             return FUNCTIONS[op].drift(m, value, *args)
-        if op in _STEPWISE:
+        if op in STEPS:
             # A step function that is decided is a constant. One that is not stays put only in the
             # lanes in which its arguments do.
             moved = True if node.varies or op == "search" else u.drift + v.drift != 0

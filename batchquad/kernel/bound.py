@@ -66,10 +66,12 @@ def ratio_to_logarithm(m: Engine, ratio: Array) -> Array:
 def of_average(m: Engine, spread: Array) -> Array:
     """Bounds |log| of a weighted mean of numbers exp(s z), for 0 <= s <= 1 and |z| <= spread.
 
-    The terms' angles span at most |z|, so its derivative is at most sec(|z| / 2). Integrated term
-    by term, that series is below the geometric one here.
+    The terms' angles span at most |z|, so its derivative is at most sec(|z| / 2). That series has
+    terms of at most (4 / pi) q^2n, with q = |z| / pi. Integrating divides each but the first by at
+    least 3, and 4 / (3 pi) < 0.43.
     """
-    return m.xp.where(spread < 3, spread / (1 - m.xp.minimum(spread / np.pi, 0.99) ** 2), INF)
+    square = m.xp.minimum(spread / np.pi, 0.99) ** 2
+    return m.xp.where(spread < 3, spread * (0.57 + 0.43 / (1 - square)), INF)
 
 
 def schwarz(m: Engine, size: Array, radius: Any, drift: Array) -> Array:

@@ -109,7 +109,7 @@ def _measured(m: Engine, functions: Sequence[Function]) -> dict[str, Row]:
     arguments = [_arguments(g, m.dtype) for g in functions]
     numbers = np.array([[0], [1], [np.inf], [np.nan], [m.eps / 8]], m.dtype).repeat(_COPIES, 1)
 
-    def run(arrays: Any) -> Any:
+    def run(m: Engine, arrays: Any) -> Any:
         results = []
         for g, long in zip(functions, arrays[1], strict=True):
             allowed = allowance(m, g, [point(u[:_POINTS]) for u in long])
@@ -118,7 +118,7 @@ def _measured(m: Engine, functions: Sequence[Function]) -> dict[str, Row]:
 
     with np.errstate(all="ignore"):
         tiled = [[np.tile(u, _COPIES) for u in each] for each in arguments]
-        facts, results = m.run_now(run, (numbers, tiled))
+        facts, results = m.run_now(lambda arrays: m.routine(run, arrays), (numbers, tiled))
         rows = [_row(m, *each) for each in zip(functions, arguments, results, strict=True)]
     rows.append(Row(_SPECIAL_VALUES, 0.0 if facts.all() else np.inf, 0.0))
     return {row.function: row for row in rows}

@@ -18,6 +18,7 @@ class Engine(ABC):
     xp: Any
     compiled: bool
     """Shapes are fixed beforehand, and values cannot be looked at."""
+    platform = "cpu"
 
     def __init__(self, dtype: Any) -> None:
         info = np.finfo(dtype)

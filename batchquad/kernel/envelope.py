@@ -80,13 +80,13 @@ class Envelopes:
         size = growth.of_size(m, w.range)
         for candidate in candidates:
             size = growth.best(m, candidate, size)
-        self._sizes[node] = size = m.stored(size)
+        self._sizes[node] = size
         # A size that never rises, or never falls, narrows the range.
         ends = xp.exp(xp.where(UPPER, 1, -1).astype(m.dtype) * growth.supremum(m, size))
         most, least = iv.up(m, ends[..., :1, :], 16), iv.down(m, ends[..., 1:, :], 16)
         lo, hi = w.range
         narrow = Interval(xp.where(lo >= 0, least, -most), xp.where(hi <= 0, -least, most))
-        w.range = m.stored(iv.intersect(m, w.range, narrow))
+        w.range = iv.intersect(m, w.range, narrow)
         if w.infinite is not NO:
             w.infinite = w.infinite & ~(size.lane(0).a < INF)
 
@@ -177,7 +177,7 @@ class Envelopes:
             if missing := [u for u in _terms(waiting[-1]) if u not in self._signed]:
                 waiting += missing
             elif (last := waiting.pop()) not in self._signed:
-                self._signed[last] = self.m.stored(self._signed_step(last))
+                self._signed[last] = self._signed_step(last)
         return self._signed[node]
 
     def _signed_step(self, node: Node) -> Growth:

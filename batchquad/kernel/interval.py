@@ -51,8 +51,10 @@ def magnitude(m: Engine, u: Interval) -> Array:
 
 
 def mignitude(m: Engine, u: Interval) -> Array:
-    """The smallest absolute value."""
-    return abs(m.xp.maximum(m.xp.maximum(u.lo, -u.hi), 0))
+    """The smallest absolute value, or near overflow somewhat less."""
+    least = abs(m.xp.maximum(m.xp.maximum(u.lo, -u.hi), 0))
+    # A compiler may divide by multiplying with the reciprocal, which must not underflow.
+    return m.xp.minimum(least, 1 / m.tiny) if m.compiled else least
 
 
 def holds(u: Interval, value: Any) -> Array:

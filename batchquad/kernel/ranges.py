@@ -128,7 +128,7 @@ def _search(m: Engine, node: Node, table: Bound, u: Bound) -> Bound:
 
 
 def looked_up(m: Engine, node: Node, entries: Any, index: Interval, pick: str) -> Array:
-    """The "min" or "max" of a table's entries over a range of indices; or over all, in compiled code."""
+    """The "min" or "max" of a table over a range of indices; in compiled code, maybe over all."""
     xp, table = m.xp, whole(m, entries, node.args[0])
     first = evaluate.lookup(m, table, index.lo)
     if m.everywhere(index.lo == index.hi):

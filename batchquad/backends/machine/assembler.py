@@ -57,7 +57,7 @@ def _last_uses(entries: Sequence[tuple[Any, list[Buffer]]]) -> dict[Buffer, int]
 
 
 def _addresses(
-    entries: Sequence[tuple[Any, list[Buffer]]], outputs: Sequence[View]
+    entries: Sequence[tuple[Any, list[Buffer]]], outputs: Sequence[View], width: int
 ) -> tuple[dict[Buffer, int], list[Buffer], int]:
     """Where each buffer lies; those that are given, which come first; and the words in all."""
     last = _last_uses(entries) | {view.buffer.home: len(entries) for view in outputs}
@@ -74,12 +74,12 @@ def _addresses(
                     address[buffer] = free[buffer.size].pop()
                 else:  # A last block may reach beyond the buffer.
                     address[buffer] = end
-                    end += buffer.size + (WIDE if buffer.size > NARROW else NARROW)
+                    end += buffer.size + width
         for buffer in buffers:
             if last[buffer] == place < len(entries) and buffer.data is None:
                 free[buffer.size].append(address[buffer])
                 last[buffer] = -1
-    return address, given, end + WIDE
+    return address, given, end + width
 
 
 def _code(
@@ -127,7 +127,9 @@ def _host_words(values: np.ndarray, word: np.dtype) -> np.ndarray:
 def execute(entries: Entries, zero: View, outputs: Sequence[View], word: np.dtype) -> list[Array]:
     """The words of each output, which is in C order, once the tape has run."""
     kept = _needed(entries, outputs)
-    address, given, size = _addresses(kept, [*outputs, zero])
+    lengths = [entry.sweep.columns for entry, _ in kept if isinstance(entry, Instruction)]
+    width = WIDE if np.median(lengths) >= WIDE // 2 else NARROW
+    address, given, size = _addresses(kept, [*outputs, zero], width)
     if size > _MOST_WORDS:
         raise NotImplementedError("more memory than can be addressed")
     code, numbers = _code(kept, address, address[zero.buffer])
@@ -136,7 +138,7 @@ def execute(entries: Entries, zero: View, outputs: Sequence[View], word: np.dtyp
     parts += [interpreter.to_words(jnp.ravel(u.data), word) for u in given[len(constants) :]]
     front = lax.concatenate(parts, 0)
     memory = lax.dynamic_update_slice(jnp.zeros(size, word), front, (0,))
-    memory = interpreter.run(code, memory, [*numbers[Unit.MAP]], [*numbers[Unit.SCATTER]])
+    memory = interpreter.run(code, memory, width, [*numbers[Unit.MAP]], [*numbers[Unit.SCATTER]])
     starts = (address[view.buffer.home] for view in outputs)
     return [
         memory[start : start + view.buffer.size].reshape(view.shape)

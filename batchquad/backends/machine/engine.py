@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -26,9 +27,9 @@ def is_subnormal(values: Array) -> Array:
 
 
 class RecordingEngine(Engine):
-    """Shapes are fixed, as in JAX; but as in NumPy, no work is done on rows that were not picked."""
+    """Shapes are fixed as in JAX, but as in NumPy no work is done on rows that are not picked."""
 
-    name, compiled, platform = "jax", True, "cpu"
+    name, compiled = "jax", True
 
     def __init__(self, dtype: Any) -> None:
         super().__init__(dtype)
@@ -167,13 +168,13 @@ def interpreted(dtype: np.dtype, function: Callable[[Engine, Any], T], arrays: A
     """`function(engine, arrays)` as JAX arrays. It raises NotImplementedError if it cannot be."""
     m = RecordingEngine(dtype)
     with np.errstate(all="ignore"):
-        leaves, structure = jax.tree.flatten(function(m, jax.tree.map(m.xp.asarray, arrays)))
+        arrays = jax.tree.map(lambda x: m.xp.asarray(jnp.asarray(x)), arrays)
+        leaves, structure = jax.tree.flatten(function(m, arrays))
     results = [*map(m.xp.asarray, leaves)]
     if any(x.view.live for x in results):
         raise NotImplementedError("a result has live rows")
     outputs = [m.tape.copy(x.view) for x in results]
-    word = jax.dtypes.canonicalize_dtype(np.dtype(f"int{m.xp.bits}"))
-    words = assembler.execute(m.tape.entries, m.tape.zero, outputs, word)
+    words = assembler.execute(m.tape.entries, m.tape.zero, outputs, m.xp.word)
     found = [
         from_words(x, kind_of(u.dtype)).astype(jax.dtypes.canonicalize_dtype(u.dtype))
         for x, u in zip(words, results, strict=True)

@@ -10,16 +10,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from batchquad.result import Array
 
-NARROW, WIDE = 4, 128
+NARROW, WIDE = 4, 64
 """Entries in a block. LLVM unrolls the first, and vectorises none much shorter than the second."""
-_WIDE_FROM = 24
 FIELDS = 16
 """An instruction is its unit, its operation, a count of rows, and the address of a count of
 columns; then for its target and each of three operands an address, a row step and a column step."""
@@ -30,21 +28,22 @@ SPARE = 0
 class Unit(IntEnum):
     MAP = 0
     """target = operation(a, b, c). Column steps are 0 or 1, and whole blocks are written."""
-    WIDE_MAP = 1
-    """The same, chosen as it runs."""
-    GATHER = 2
-    """target = what lies b words beyond a."""
-    SCATTER = 3
+    SCATTER = 1
     """What lies b words beyond the target = operation(that beyond c, a), unless b < 0."""
-    JUMP = 4
+    JUMP = 2
     """To the instruction whose number stands in place of the operation, if a is 0."""
-    HALT = 5
+    HALT = 3
 
 
 class Operation(NamedTuple):
     function: Callable[..., Array]
     kinds: tuple[str, ...]
     """Of its arguments: "float32", "float64", or "int" for whole numbers and truth values."""
+    result: str = "int"
+
+
+GATHER = Operation(lambda a, b: NotImplemented, ("int", "int"))
+"""What lies b words beyond a, whose column step may be any."""
 
 
 def to_words(values: Array, word: np.dtype) -> Array:
@@ -60,11 +59,6 @@ def from_words(words: Array, kind: str) -> Array:
     return lax.bitcast_convert_type(bits, kind)
 
 
-def _perform(operation: Operation, *blocks: Array) -> Array:
-    values = map(from_words, blocks, operation.kinds)
-    return to_words(operation.function(*values), blocks[0].dtype)
-
-
 def _read(memory: Array, address: Array, count: int = 1) -> Array:
     return lax.dynamic_slice(memory, (address,), (count,), allow_negative_indices=False)
 
@@ -77,29 +71,39 @@ def _write(memory: Array, address: Array, words: Array) -> Array:
     return lax.dynamic_update_slice(memory, words, (address,), allow_negative_indices=False)
 
 
-def _map(branches: Sequence[Any], width: int, memory: Array, op: Array, *at: Any) -> Array:
-    (target, *operands), steps, left = at
-    blocks = []
-    for address, step in zip(operands, steps[1:], strict=True):
-        # The first entry stands in for those beyond the end, and for all if the step is 0.
-        block, inside = _read(memory, address, width), lax.iota(np.int32, width) < step * left
-        blocks.append(lax.select(inside, block, lax.broadcast(_first(memory, address), (width,))))
-    return _write(memory, target, lax.switch(op, branches, *blocks))
+def _block(memory: Array, width: int, address: Array, length: Array) -> Array:
+    """The first entry stands in for those from `length` on."""
+    first = lax.broadcast_in_dim(_read(memory, address), (width,), (0,))
+    inside = lax.iota(memory.dtype, width) < lax.convert_element_type(length, memory.dtype)
+    return lax.select(inside, _read(memory, address, width), first)
 
 
-def _first(memory: Array, address: Array) -> Array:
-    return lax.squeeze(_read(memory, address), (0,))
+def _perform(operation: Operation, width: int, memory: Array, left: Array, *operands: Any) -> Array:
+    """One block of a result, `left` columns before the end. Operands are (address, step)."""
+    if operation is GATHER:
+        (start, step), (index, index_step), _ = operands
+        beyond = _block(memory, width, index, index_step * left).astype(np.int32)
+        return memory.at[start + step * lax.iota(np.int32, width) + beyond].get(
+            mode="clip", wrap_negative_indices=False
+        )
+    values = [
+        from_words(_block(memory, width, at, step * left) if width > 1 else _read(memory, at), kind)
+        for (at, step), kind in zip(operands, operation.kinds, strict=False)
+    ]
+    kind = memory.dtype if operation.result == "int" else operation.result
+    return to_words(lax.convert_element_type(operation.function(*values), kind), memory.dtype)
 
 
-def _gather(memory: Array, op: Array, *at: Any) -> Array:
-    target, a, b, _ = at[0]
-    return _write(memory, target, _read(memory, a + _number(memory, b)))
+def _map(branches: Sequence[Any], memory: Array, op: Array, *at: Any) -> Array:
+    (target, *addresses), steps, left = at
+    block = lax.switch(op, branches, memory, left, *zip(addresses, steps[1:], strict=True))
+    return _write(memory, target, block)
 
 
 def _scatter(branches: Sequence[Any], memory: Array, op: Array, *at: Any) -> Array:
     target, a, b, c = at[0]
     beyond = _number(memory, b)
-    word = lax.switch(op, branches, _read(memory, c + beyond), _read(memory, a))
+    word = lax.switch(op, branches, memory, None, (c + beyond, None), (a, None))
     return _write(memory, lax.select(beyond < 0, np.int32(SPARE), target + beyond), word)
 
 
@@ -126,42 +130,41 @@ def _jump(code: Array, at: Array, memory: Array) -> tuple[Array, Array]:
 
 
 def run(
-    code: Array, memory: Array, maps: Sequence[Operation], scatters: Sequence[Operation]
+    code: Array,
+    memory: Array,
+    width: int,
+    maps: Sequence[Operation],
+    scatters: Sequence[Operation],
 ) -> Array:
     """The memory after the instructions, in which operations are numbered as in the two lists."""
-    by_map, by_scatter = ([partial(_perform, op) for op in ops] for ops in (maps, scatters))
-    units: dict[Unit, Callable[..., tuple[Array, Array]]] = {
-        Unit.GATHER: partial(_sweep, _gather, 1),
-        Unit.JUMP: _jump,
-    }
-    if scatters:
-        units[Unit.SCATTER] = partial(_sweep, partial(_scatter, by_scatter), 1)
+    units: dict[Unit, Callable[..., tuple[Array, Array]]] = {}
     if maps:
-        units[Unit.MAP] = partial(_sweep, partial(_map, by_map, NARROW), NARROW)
-        units[Unit.WIDE_MAP] = partial(_sweep, partial(_map, by_map, WIDE), WIDE)
+        branches = [partial(_perform, op, width) for op in maps]
+        units[Unit.MAP] = partial(_sweep, partial(_map, branches), width)
+    if scatters:
+        branches = [partial(_perform, op, 1) for op in scatters]
+        units[Unit.SCATTER] = partial(_sweep, partial(_scatter, branches), 1)
+    units[Unit.JUMP] = _jump
 
     @jax.jit
     def interpret(code: Array, memory: Array) -> Array:
-        def fetch(at: Array, memory: Array) -> tuple[Array, Array, Array]:
-            unit, columns = _number(code, at), _number(memory, _number(code, at + 3))
-            wide = (unit == int(Unit.MAP)) & (columns >= _WIDE_FROM)
-            return lax.select(wide, np.int32(Unit.WIDE_MAP), unit), at, memory
-
         def each_unit(state: Any) -> Any:
-            # A branch would copy the memory, where a loop changes it in place.
+            # A branch that changed the memory would copy it, where a loop works in place.
             for unit, act in units.items():
                 state = lax.while_loop(
-                    lambda state, unit=unit: state[0] == int(unit),  # type: ignore[misc]
-                    lambda state, act=act: fetch(*act(code, *state[1:])),  # type: ignore[misc]
+                    lambda state, unit=unit: _number(code, state[0]) == int(unit),  # type: ignore[misc]
+                    lambda state, act=act: act(code, *state),  # type: ignore[misc]
                     state,
                 )
             return state
 
-        start = fetch(jnp.int32(0), memory)
-        return lax.while_loop(lambda state: state[0] != int(Unit.HALT), each_unit, start)[2]
+        def goes_on(state: Any) -> Array:
+            return _number(code, state[0]) != int(Unit.HALT)
+
+        return lax.while_loop(goes_on, each_unit, (np.int32(0), memory))[1]
 
     # XLA would move a constant into the call, and aborts on the parameter that this leaves unused.
     code, memory = lax.optimization_barrier((code, memory))
-    # With this mark XLA emits the call as one native function, as it does for small loops of its own
-    # choosing. Without it the results are the same, but each step goes through its scheduler.
+    # With this mark XLA emits the call as one native function, as it does for small loops by
+    # itself. Without it the results are the same, but each step goes through XLA's scheduler.
     return set_xla_metadata(interpret(code, memory), xla_cpu_small_call="true", inlineable="false")

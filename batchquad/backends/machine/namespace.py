@@ -10,7 +10,7 @@ import numpy as np
 
 from batchquad.backends.machine.interpreter import Operation, Unit
 from batchquad.backends.machine.recorded import BOOL, INT, Recorded, Recorder, kind_of
-from batchquad.backends.machine.tape import Live, View, common, dense
+from batchquad.backends.machine.tape import SET, Live, View, common, dense
 
 Axes = int | Sequence[int] | None
 
@@ -33,12 +33,18 @@ def _shape(shape: Any) -> tuple[int, ...]:
 
 class Namespace(Recorder):
     inf, nan, int32 = np.inf, np.nan, np.int32
-    asarray = Recorder.array
 
     def __getattr__(self, name: str) -> Any:
-        if name not in ("where", "round") and not isinstance(getattr(np, name, None), np.ufunc):
+        found = getattr(np, name, None)
+        is_elementwise = isinstance(found, np.ufunc) and found.nout == 1 and not found.signature
+        if not is_elementwise and name not in ("where", "round"):
             raise NotImplementedError(name)
         return partial(self.apply, name)
+
+    def asarray(self, x: Any, dtype: Any = None) -> Recorded:
+        if isinstance(x, list | tuple) and any(isinstance(u, Recorded) for u in x):
+            x = self.stack(x)
+        return self.array(x, dtype)
 
     def astype(self, x: Any, dtype: Any) -> Recorded:
         return self.array(x, dtype)
@@ -97,8 +103,7 @@ class Namespace(Recorder):
         if live and live.axis == -parts[0].ndim:
             raise NotImplementedError("live rows are joined to others")
         if all(x.constant is not None for x in parts):
-            first = [x.constant[:1] for x in parts]
-            shape = np.broadcast_shapes(*(x.shape[1:] for x in first))
+            shape = np.broadcast_shapes(*(x.constant.shape[1:] for x in parts))
             known = [np.broadcast_to(x.constant, (len(x), *shape)) for x in parts]
             joined = self.array(np.concatenate(known), dtype)
             joined = joined.broadcast((len(joined), *parts[0].shape[1:]))
@@ -160,9 +165,8 @@ class Namespace(Recorder):
 
     def accumulate(self, name: str, target: View, x: Recorded, beyond: View, before: View) -> None:
         """Entry by entry, that `beyond` the target = name(that `beyond` `before`, x)."""
-        kinds = (kind_of(x.dtype),) * 2
-        operation = Operation(_second, ("int",) * 2) if name == "set" else None
-        operation = operation or Operation(getattr(jnp, name), kinds)
+        kind = kind_of(x.dtype)
+        operation = SET if name == "set" else Operation(getattr(jnp, name), (kind, kind), kind)
         shape = np.broadcast_shapes(target.shape, x.shape, beyond.shape)
         live = common([x.view.live, beyond.live])
         self.tape.emit(Unit.SCATTER, operation, (target, x.view, beyond, before), shape, live)
@@ -187,8 +191,8 @@ class Namespace(Recorder):
             self.accumulate(name, target, x, self.tape.zero, target)
             x = x.like(target)
         elif not len(x):
-            x = self.array(initial, x.dtype).spread([x]).broadcast(x.shape)
-            x = x.like(x.view._replace(shape=(1, *x.shape[1:])))
+            filled = self.full((1, *x.shape[1:]), initial, x.dtype)
+            x = x.like(filled.view._replace(live=x.view.live))
         odd = []
         while len(x) > 1:
             half = len(x) // 2
@@ -258,7 +262,3 @@ class Namespace(Recorder):
         """The first `count` entries along the last axis."""
         live = Live(-1, frozenset([self.tape.copy(count.view).buffer]))
         return x.like(x.view._replace(live=live))
-
-
-def _second(old: Any, new: Any) -> Any:
-    return new

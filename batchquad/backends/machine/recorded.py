@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from batchquad.backends.machine.interpreter import Operation
-from batchquad.backends.machine.tape import Buffer, Live, Shape, Tape, View, common, dense
+from batchquad.backends.machine.tape import COPY, Buffer, Live, Shape, Tape, View, common, dense
 from batchquad.kernel.interval import whole_power
 
 BOOL, INT = np.dtype(bool), np.dtype(np.int32)
 _TESTS = {"less", "less_equal", "equal", "not_equal", "isnan", "isinf", "isfinite"}
+_TESTS |= {"greater", "greater_equal", "signbit", "logical_and", "logical_or", "logical_not"}
 _KEEP_KIND = {"add", "subtract", "multiply", "negative", "abs", "sign", "minimum", "maximum"}
 _KEEP_KIND |= {"floor_divide", "remainder", "bitwise_and", "bitwise_or", "bitwise_xor", "where"}
 _EXACT = _TESTS | _KEEP_KIND | {"divide", "sqrt", "floor", "fmin", "fmax"}
@@ -28,11 +29,6 @@ def kind_of(dtype: np.dtype) -> str:
 
 def _position(index: Any, length: Any, stride: Any) -> Any:
     return jnp.clip(jnp.where(index < 0, index + length, index), 0, length - 1) * stride
-
-
-@lru_cache(maxsize=16)
-def _cast(kind: str) -> Callable[[Any], Any]:
-    return lambda values: values.astype(int if kind == "int" else kind)
 
 
 @lru_cache(maxsize=4096)
@@ -54,25 +50,34 @@ class Recorder:
     def __init__(self, dtype: np.dtype) -> None:
         self.dtype, self.tape = dtype, Tape(Operation(jnp.minimum, ("int", "int")))
         self._constants: dict[Any, Recorded] = {}
-        self.bits = 8 * dtype.itemsize
-        """In the widest number that has been met."""
+        self.word = np.dtype(f"i{dtype.itemsize}")
+        """Wide enough for every number that has been met."""
+
+    def _holds(self, dtype: np.dtype) -> None:
+        if dtype.kind not in "bi" and dtype not in (np.float32, np.float64):
+            raise NotImplementedError(f"an array of {dtype}")
+        if dtype.itemsize > self.word.itemsize:
+            if jax.dtypes.canonicalize_dtype(dtype) != dtype:
+                raise NotImplementedError(f"JAX has no {dtype} now")
+            self.word = np.dtype(np.int64)
 
     def array(self, values: Any, dtype: Any = None) -> "Recorded":
         if isinstance(values, jax.Array):
             if id(values) not in self._constants:
-                self.bits = max(self.bits, 8 * values.dtype.itemsize)
+                self._holds(values.dtype)
                 view = View(Buffer(values.size, values), 0, values.shape, dense(values.shape))
                 self._constants[id(values)] = Recorded(self, view, values.dtype)
             values = self._constants[id(values)]
         if isinstance(values, Recorded):
             return values if dtype is None else values.astype(dtype)
         values = np.asarray(values, dtype)
-        if values.dtype.kind not in "biuf":
-            raise NotImplementedError(f"an array of {values.dtype}")
         if dtype is None and values.dtype.kind == "f":
             values = values.astype(self.dtype)
+        elif values.dtype.kind == "i" and (values == values.astype(INT)).all():
+            values = values if values.itemsize < 4 else values.astype(INT)
         key = values.dtype, values.shape, values.tobytes()
         if key not in self._constants:
+            self._holds(values.dtype)
             if values.size > 1 and key[2] == key[2][: values.itemsize] * values.size:
                 return self.array(values.flat[0], values.dtype).broadcast(values.shape)
             view = View(Buffer(values.size, values.flatten()), 0, values.shape, dense(values.shape))
@@ -82,17 +87,7 @@ class Recorder:
     def _promoted(self, operands: tuple[Any, ...], to_float: bool) -> np.dtype:
         found = BOOL
         for x in operands:
-            if isinstance(x, Recorded | jax.Array):
-                own = x.dtype
-            else:
-                own = np.asarray(x).dtype
-                own = (
-                    self.dtype
-                    if own.kind == "f"
-                    else INT
-                    if isinstance(x, int) and own != BOOL
-                    else own
-                )
+            own = (x if type(x) is Recorded else self.array(x)).dtype
             if own != found:
                 floats = [u for u in (own, found) if u.kind == "f"]
                 found = max(floats or (own, found), key=lambda u: (u != BOOL, u.itemsize))
@@ -124,7 +119,9 @@ class Recorder:
         """An elementwise JAX function, to which whole numbers and truth values come as words."""
         if len(args) > 3:
             raise NotImplementedError("a function of more than three arguments")
-        operation = Operation(function, tuple([kind_of(x.dtype) for x in args]))
+        if dtype.kind == "f":
+            self._holds(dtype)
+        operation = Operation(function, tuple([kind_of(x.dtype) for x in args]), kind_of(dtype))
         return Recorded(self, self.tape.map(operation, tuple([x.view for x in args])), dtype)
 
 
@@ -236,7 +233,7 @@ class Recorded:
             return Recorded(self.recorder, self.view, dtype)
         if (values := self.constant) is not None and self.dtype.kind != "f":
             return self.recorder.array(values, dtype).spread([self])
-        return self.recorder.call(_cast(kind_of(dtype)), [self], dtype)
+        return self.recorder.call(COPY.function, [self], dtype)
 
     def broadcast(self, shape: Shape) -> "Recorded":
         if shape == self.view.shape:
@@ -299,8 +296,8 @@ class Recorded:
         for n, index in zip(axes, indices, strict=True):
             length, stride = whole.shape[n], whole.strides[n]
             if (known := index.constant) is not None:
-                known = np.clip(np.where(known < 0, known + length, known), 0, length - 1)
-                step = recorder.array(known.astype(INT) * stride)
+                known = np.clip(known.astype(np.int64) + length * (known < 0), 0, length - 1)
+                step = recorder.array(known * stride)
             elif stride:
                 step = recorder.call(
                     _position, [index, *map(recorder.array, (length, stride))], INT

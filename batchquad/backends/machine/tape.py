@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from batchquad.backends.machine.interpreter import Operation, Unit
+from batchquad.backends.machine.interpreter import GATHER, Operation, Unit
 
 Shape = tuple[int, ...]
 
@@ -87,9 +87,9 @@ def _sweep(shape: Shape, strides: tuple[Shape, ...], order: Shape, is_live: bool
     axes: list[tuple[int, list[int]]] = []
     for axis in order:
         size, steps = shape[axis], [_padded(each, len(shape))[axis] for each in strides]
-        if axes and not (is_live and axis == order[-1]):
-            if axes[-1][1] == [size * step for step in steps]:
-                size *= axes.pop()[0]
+        adjoins = bool(axes) and axes[-1][1] == [size * step for step in steps]
+        if adjoins and not (is_live and axis == order[-1]):
+            size *= axes.pop()[0]
         axes.append((size, steps))
     *outer, (rows, down), (columns, across) = [(1, [0] * len(strides))] * 2 + axes
     fields = []
@@ -141,11 +141,8 @@ def common(lives: Sequence[Live | None]) -> Live | None:
     return found
 
 
-def _same(word: Any) -> Any:
-    return word
-
-
-COPY = Operation(_same, ("int",))
+COPY = Operation(lambda word: word, ("int",))
+SET = Operation(lambda old, new: new, ("int", "int"))
 
 
 class Tape:
@@ -228,7 +225,7 @@ class Tape:
             live = common([source.live, beyond.live])
             layout = layout or _layout((source[2:4], beyond[2:4]), live and live.axis)
             found = View(Buffer(layout.size), 0, layout.shape, layout.strides, live)
-            self.emit(Unit.GATHER, COPY, (found, source, beyond), layout.shape, live, layout.order)
+            self.emit(Unit.MAP, GATHER, (found, source, beyond), layout.shape, live, layout.order)
             self.known[key] = found
         return found
 
@@ -237,11 +234,11 @@ class Tape:
         shape, live = target.shape, source.live
         order = tuple(n for n, size in enumerate(shape) if size > 1)
         last = order[-1] - len(shape) if order else None
-        by_blocks = last is None or _padded(source.strides, len(shape))[last] in (0, 1)
-        if by_blocks and (live is None or live.axis == last):
-            self.emit(Unit.MAP, COPY, (target, source), shape, live, order)
+        if last is None or (live.axis == last if live else 8 * shape[last] >= max(shape)):
+            is_plain = last is None or _padded(source.strides, len(shape))[last] in (0, 1)
+            self.emit(Unit.MAP, COPY if is_plain else GATHER, (target, source), shape, live, order)
         else:
-            self.emit(Unit.GATHER, COPY, (target, source), shape, live)
+            self.emit(Unit.SCATTER, SET, (target, source), shape, live)
 
     def copy(self, source: View) -> View:
         target = self.fresh(source.shape, source.live)
