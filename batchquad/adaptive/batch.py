@@ -42,7 +42,7 @@ class Problem(NamedTuple):
     centred: bool = False
     """The program is exp(g), and g is worth bounding by its derivatives."""
     ranges: Ranges = ()
-    """Those of several variables. Then `a` and `b` are 0 and 1, and there are no points."""
+    """Those of several variables. They stand in for `a` and `b`, and there are no points."""
 
 
 class Outcome(NamedTuple):

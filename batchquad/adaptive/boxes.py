@@ -1,4 +1,6 @@
-"""Along which variable to cut a box."""
+"""What the search needs of a box: along which variable to cut it, and where f is greatest."""
+
+import math
 
 import numpy as np
 
@@ -6,12 +8,16 @@ from batchquad.adaptive import splitting
 from batchquad.kernel import evaluate
 from batchquad.kernel.accumulator import Accumulator
 from batchquad.kernel.cells import Cells, Members, Pieces
+from batchquad.kernel.engine import Engine
 from batchquad.kernel.interval import INF
 from batchquad.kernel.piece import PieceBound, place_nodes
-from batchquad.result import Array
-from batchquad.tracing.graph import variable
+from batchquad.result import Array, Ranges
+from batchquad.tracing.graph import Node, variable
 
 _NEAR_FACES = 0.01, 0.99
+_MOST_STEPS = 100
+_FAR = 20
+"""The greatest value is sought up to the sinh of this."""
 _BY_WIDTH = 0.02
 """The share of f's size by which it is taken to change along the widest variable, at least."""
 
@@ -66,3 +72,39 @@ def aim(
             axis, switch = xp.where(found, n, axis), xp.where(found, place, switch)
             margin = xp.where(found, doubt, margin)
     return xp.astype(axis, np.int32), xp.astype(switch, m.dtype), xp.astype(margin, m.dtype)
+
+
+def peak(m: Engine, output: Node, known: dict[Node, Array], ranges: Ranges, size: int) -> Array:
+    """Roughly the greatest value of each entry over a region, as [member, *shape of the output].
+
+    A grid follows its best point, and shrinks unless that lies on its rim. `known` holds the
+    operands as [*shape, 1, 1, member].
+    """
+    xp, count, side = m.xp, math.prod(output.shape), 9 if len(ranges) == 2 else 5
+    grid = m.array(np.indices([side] * len(ranges)).reshape(len(ranges), 1, -1, 1) * 2 / (side - 1) - 1)
+    first, own = m.array([-1.0 if lo else 0.0 for lo, _ in ranges])[:, None, None, None], np.arange(count)
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        steps, centre, reach, *_ = state
+        places = xp.clip(centre + reach * grid, first + m.eps, 1 - m.eps)
+        at = {
+            variable(n): places[n] if hi == 1 else xp.sinh(_FAR * places[n])
+            for n, (_, hi) in enumerate(ranges)
+        }
+        (f,) = evaluate.evaluate(m, [output], known | at, 3)
+        f = xp.broadcast_to(f, (*output.shape, *places.shape[1:])).reshape(count, *places.shape[1:])
+        f = xp.where(xp.isfinite(f[own, own]), f[own, own], -INF)
+        best = xp.take_along_axis(places, xp.argmax(f, axis=1, keepdims=True)[None], axis=2)
+        top = xp.max(f, axis=1)
+        moved = xp.max(abs(best - centre), axis=0) > 0.9 * reach
+        reach = xp.where(moved & (top > state[3])[:, None], xp.minimum(1.5 * reach, 0.5), 0.5 * reach)
+        return steps + 1, best, reach, top, top - xp.min(f, axis=1)
+
+    def is_steep(state: tuple[Array, ...]) -> Array:
+        return (state[0] < _MOST_STEPS) & xp.any(~(state[4] < 16))
+
+    nothing = xp.zeros((count, size), m.dtype)
+    centre = 0.5 * (1 + first) + nothing[:, None]
+    start = xp.asarray(0), centre, nothing[:, None] + 0.5, nothing - INF, nothing + INF
+    top = m.loop(is_steep, step, start)[3]
+    return xp.where(top > -INF, top, 0).T.reshape(size, *output.shape)

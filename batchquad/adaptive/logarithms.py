@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from flint import ctx
 
+from batchquad.adaptive import boxes
 from batchquad.adaptive.batch import Problem
 from batchquad.kernel import interval as iv
 from batchquad.kernel.engine import Engine
@@ -43,6 +44,8 @@ def _peak(m: Engine, problem: Problem) -> Array:
         known[node] = (xp.moveaxis(x, 0, -1) if problem.swept[node.detail] else x[..., None])[
             ..., None, None, :
         ]
+    if problem.ranges:
+        return boxes.peak(m, output, known, problem.ranges, problem.size)[None]
     a, b = (xp.broadcast_to(m.array(x), (1, problem.size)) for x in (problem.a, problem.b))
     lo, hi, count = xp.minimum(a, b), xp.maximum(a, b), math.prod(output.shape)
     own = np.arange(count)
@@ -162,7 +165,7 @@ def _about_peak(m: Engine, problem: Problem, prove: Prover) -> Enclosure | None:
     The value at the peak is added from Arb. None if f has no divided difference.
     """
     (f,), peak = expanded([problem.program.output]), graph.operand(len(problem.operands))
-    if (rise := slope(f, peak)) is None:
+    if problem.ranges or (rise := slope(f, peak)) is None:
         return None
     at_peak, places = graph.substitute([f], {X: peak})[0], _peak(m, problem)[1]
     near = graph.apply("lt", graph.apply("abs", X - peak), 0.5 * graph.apply("abs", peak))

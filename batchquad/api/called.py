@@ -77,7 +77,7 @@ def _refuse_integer_arithmetic(f: Callable[..., Any], inputs: Inputs, options: O
         dtype = like.dtype if kind_of(number) == "f" else None
         return xp.asarray(number, dtype=dtype, device=compat.device(like))
 
-    for x, args in probes_of(inputs, sorted(members)):
+    for x, args, _ in probes_of(inputs, sorted(members)):
         meant = value_at(f, native(x), *(v if type(v) is int else native(v) for v in args))
         found = value_at(f, native(x), *map(native, args))
         if meant is not None and found is not None and not are_close(found, meant, 1e-4):

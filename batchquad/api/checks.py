@@ -16,8 +16,8 @@ from batchquad.backends.options import MAX_INTEGRALS, MAX_POINTS
 from batchquad.tracing.graph import Obstacle
 
 
-def check_function(f: Any, count: int) -> None:
-    """Refuses an f that cannot be called with x and `count` arguments."""
+def check_function(f: Any, count: int, variables: int = 1, name: str = "f") -> None:
+    """Refuses an f that cannot be called with its variables and `count` arguments."""
     if not callable(f):
         raise TypeError(
             f"f must be a function of x, such as lambda x: x**2, not {type(f).__name__}."
@@ -27,11 +27,12 @@ def check_function(f: Any, count: int) -> None:
     except (TypeError, ValueError):
         return
     try:
-        signature.bind(*range(1 + count))
+        signature.bind(*range(variables + count))
     except TypeError as error:
+        called = ", ".join([*"xyzw"[:variables], "*args"])
         raise TypeError(
-            f"f is called as f(x, *args) with {count} in args, which does not fit its signature "
-            f"{signature}: {error}."
+            f"{name} is called as f({called}) with {count} in args, which does not fit its "
+            f"signature {signature}: {error}."
         ) from None
 
 
@@ -76,11 +77,16 @@ def _check_count(count: int) -> None:
 
 
 def check_inputs(
-    a: Any, b: Any, args: Sequence[Any], points: Sequence[Any], pole: Any = None
+    a: Any,
+    b: Any,
+    args: Sequence[Any],
+    points: Sequence[Any],
+    pole: Any = None,
+    limits: Sequence[tuple[str, Any]] = (),
 ) -> Inputs:
     """Returns the inputs as plain numbers and arrays that broadcast together.
 
-    A pole becomes the last break point.
+    A pole becomes the last break point, and a region's named `limits` the last arguments.
     """
     if tracing_with.get() == "numpy":
         raise Obstacle("a nested integral")
@@ -90,6 +96,7 @@ def check_inputs(
     named += [] if pole is None else [("pole", pole, "iuf")]
     first = len(named)
     named += [(f"args[{index}]", value, "biufc") for index, value in enumerate(args)]
+    named += [(name, value, "iuf") for name, value in limits]
     values = [_checked(*item) for item in named]
     shapes = [tuple(getattr(value, "shape", ())) for value in values]
     try:

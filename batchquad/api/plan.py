@@ -26,7 +26,7 @@ from batchquad.backends.calling.advice import against_branches, against_numbers
 from batchquad.backends.calling.nested import setting
 from batchquad.backends.engines import JaxEngine, NumPyEngine
 from batchquad.backends.inputs import Inputs, kind_of, working_dtype
-from batchquad.backends.integral import Integral, settled
+from batchquad.backends.integral import Integral, require_proof, settled
 from batchquad.backends.options import Options, enclosing_rtol, method_of
 from batchquad.backends.task import is_on_cpu, platform_of
 from batchquad.kernel.check import failure
@@ -75,7 +75,7 @@ def plan(
 
     `gradient` holds "a", "b" or places in `args`.
     """
-    check_function(f, len(inputs.args))
+    check_function(f, len(inputs.args), options.variables)
     if any(kind_of(inputs.args[by]) == "c" for by in gradient if isinstance(by, int)):
         raise ValueError("gradient names a complex parameter. Sweep its two parts instead.")
     foreign = not all(compat.is_jax_array(x) or compat.is_numpy_array(x) for x in inputs.arrays)
@@ -84,12 +84,12 @@ def plan(
             raise ValueError(
                 "gradient needs NumPy or JAX arrays. In PyTorch, use autograd on bq.enclose."
             )
-        return CalledPlan(f, inputs, options, None)
+        return _called(f, inputs, options)
     f, transformed = with_plain_value(f), any(isinstance(x, Tracer) for x in inputs.arrays)
     if (eager.is_nested() and options.backend != "jax") or (
         transformed and options.backend == "numpy"
     ):
-        return CalledPlan(f, inputs, options, None)
+        return _called(f, inputs, options)
     try:
         return _Reader(f, inputs, options, gradient).plan()
     except _UntraceableError as error:
@@ -97,6 +97,8 @@ def plan(
     inside_jax = transformed or is_tracing() or tracing_with.get() == "jax"
     if options.backend == "jax" or (inside_jax and options.backend is None):
         raise untraceable.for_jax() from untraceable.in_jax
+    if options.ranges:
+        settled(options, untraceable.obstacle)
     called = CalledPlan(f, inputs, _on_samples(options), _uses(untraceable.obstacle))
     settled(options, untraceable.obstacle)  # Only now, so that a mistake in f has had its say.
     if gradient:
@@ -105,6 +107,12 @@ def plan(
             "that part with numpy, jax.numpy or bq.special."
         )
     return called
+
+
+def _called(f: Callable[..., Any], inputs: Inputs, options: Options) -> CalledPlan:
+    if options.ranges:
+        require_proof(options, "f is called on its library's own arrays, and not traced")
+    return CalledPlan(f, inputs, options, None)
 
 
 def _uses(obstacle: str) -> str:
@@ -155,7 +163,7 @@ class _Reader:
     def _read(self, read: Callable[..., Any], precision: Precision, *rest: Any) -> Any:
         rtol = self.options.goal(precision.dtype).rtol
         with jax.enable_x64(precision.x64), setting(enclosing_rtol, rtol):
-            return read(self.f, self._types(precision), *rest)
+            return read(self.f, self.options.variables, self._types(precision), *rest)
 
     def _on_host(self, consts: Sequence[Any]) -> bool:
         backend, arrays = self.options.backend, [*self.inputs.arrays, *consts]
@@ -163,7 +171,7 @@ class _Reader:
         return self.concrete and at_hand
 
     def plan(self) -> TracedPlan:
-        as_in_jax, probes = self.precision, probes_of(self.inputs)
+        as_in_jax, probes = self.precision, probes_of(self.inputs, variables=self.options.variables)
         undecided = self.concrete and self.options.backend is None and not self.as_numpy
         as_in_numpy = self._precision(in_numpy=True) if undecided else as_in_jax
         found = self._read(read_with_numpy, as_in_numpy, probes)
@@ -187,7 +195,7 @@ class _Reader:
             raise _UntraceableError(Obstacle("a nested integral"), in_jax)
         try:
             with jax.enable_x64(self.precision.x64):
-                traced, consts = found.in_jax(self._types(self.precision))
+                traced, consts = found.in_jax(self.options.variables, self._types(self.precision))
         except Obstacle as obstacle:
             raise _UntraceableError(obstacle, in_jax) from None
         return self._planned(traced, found, None, consts)
@@ -215,8 +223,8 @@ class _Reader:
         why = _uses(obstacle) if obstacle and self.options.check == "auto" else None
         if options.check == "proof":
             why = self._doubt(lowered.program, on_host, consts)
-            if why and self.options.check == "proof":
-                raise ValueError(f"check='proof' cannot be met, because {why}.")
+            if why:
+                require_proof(self.options, why)
             options = _on_samples(options) if why else options
         value = np.result_type(dtype, np.complex64 if traced.is_complex else np.float32)
         backend = "numpy" if on_host else "jax"

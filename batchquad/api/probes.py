@@ -21,6 +21,8 @@ class Probe(NamedTuple):
 
     x: float
     args: tuple[Any, ...]
+    inner: tuple[float, ...] = ()
+    """The other variables, if f has several."""
 
 
 def _entry(value: Any, shape: tuple[int, ...], member: int) -> Any:
@@ -37,7 +39,9 @@ def _entry(value: Any, shape: tuple[int, ...], member: int) -> Any:
     return {"b": bool, "f": float, "c": complex}.get(kind_of(value), int)(entry)
 
 
-def probes_of(inputs: Inputs, members: Sequence[int] | None = None) -> list[Probe]:
+def probes_of(
+    inputs: Inputs, members: Sequence[int] | None = None, variables: int = 1
+) -> list[Probe]:
     """Returns a probe inside the limits of each member: by default the first, middle and last."""
     shape, probes = tuple(max(length, 1) for length in inputs.shape), []
     last = math.prod(shape) - 1
@@ -46,7 +50,8 @@ def probes_of(inputs: Inputs, members: Sequence[int] | None = None) -> list[Prob
         lo, hi = min(a, b), max(a, b)
         lo = lo if math.isfinite(lo) else hi - 1 if math.isfinite(hi) else 0
         hi = hi if math.isfinite(hi) else lo + 1
-        probes.append(Probe(lo + _SHARES[count % len(_SHARES)] * (hi - lo), tuple(args)))
+        share, *inner = (_SHARES[(count + n) % len(_SHARES)] for n in range(variables))
+        probes.append(Probe(lo + share * (hi - lo), tuple(args), tuple(inner)))
     return probes
 
 
@@ -67,7 +72,8 @@ def own_value(f: Callable[..., Any], probe: Probe) -> np.ndarray | None:
     """Returns f's value in double precision, with whole numbers as floats if f takes that."""
     for whole in (np.float64, int):
         kinds = {bool: np.bool_, int: whole, float: np.float64, complex: np.complex128}
-        value = value_at(f, np.float64(probe.x), *(kinds[type(arg)](arg) for arg in probe.args))
+        xs = map(np.float64, (probe.x, *probe.inner))
+        value = value_at(f, *xs, *(kinds[type(arg)](arg) for arg in probe.args))
         if value is not None or int not in map(type, probe.args):
             break
     return value

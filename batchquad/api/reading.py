@@ -71,11 +71,11 @@ class InNumPy:
             operands += self.traced.operands(args)[len(operands) :]
         return operands, [bool(x.ndim) for x in operands]
 
-    def values(self, engine: Any, x: Array, args: Sequence[Array]) -> Array:
-        """Returns f at `x`, which is 0-d or a batch. The batch's axis comes last."""
-        operands, _ = self.operands(args, (), engine.xp)
+    def values(self, engine: Any, xs: Sequence[Array], args: Sequence[Array]) -> Array:
+        """Returns f at `xs`, which are 0-d or a batch. The batch's axis comes last."""
+        x, (operands, _) = xs[0], self.operands(args, (), engine.xp)
         leaves = {graph.operand(k): value.astype(x.dtype) for k, value in enumerate(operands)}
-        (value,) = evaluate(engine, [self.program.output], {graph.variable(): x, **leaves}, x.ndim)
+        (value,) = evaluate(engine, [self.program.output], leaves | _variables(xs), x.ndim)
         value = engine.xp.broadcast_to(value, (*self.program.output.shape, *x.shape))
         return value[0] + 1j * value[1] if self.program.is_complex else value
 
@@ -84,7 +84,8 @@ class InNumPy:
         m, output = NumPyEngine(np.float64), self.program.output
         operands, _ = self.operands(list(map(np.asarray, probe.args)), (), np)
         leaves = {graph.operand(k): value for k, value in enumerate(operands)}
-        points = {u: m.array([[x]]) for u, x in (leaves | {graph.variable(): probe.x}).items()}
+        leaves |= _variables((probe.x, *probe.inner))
+        points = {u: m.array([[x]]) for u, x in leaves.items()}
         with np.errstate(all="ignore"):
             known = {leaf: given(m, x, x) for leaf, x in points.items()}
             span = coefficients.enclose(m, expanded([output])[0], known)
@@ -93,18 +94,28 @@ class InNumPy:
         is_finite = np.isfinite([lower, upper]).all()
         return bool(is_finite) and from_numpy.agrees(own, lower, upper, self.traced.dtype)
 
-    def in_jax(self, types: Sequence[np.dtype]) -> InJax:
+    def in_jax(self, variables: int, types: Sequence[np.dtype]) -> InJax:
         """Returns the program as a function that JAX has traced, so can differentiate."""
         if self.traced.hoisted:
             raise Obstacle(self.traced.as_computed[0])
         engine = _Transparent(self.traced.dtype)
-        found = read_with_jax(lambda x, *args: self.values(engine, jnp.asarray(x), args), types)
+
+        def f(*inputs: Array) -> Array:
+            return self.values(engine, [*map(jnp.asarray, inputs[:variables])], inputs[variables:])
+
+        found = read_with_jax(f, variables, types)
         if isinstance(found, Exception):
             raise found
         return found
 
 
-def read_with_jax(f: Callable[..., Any], types: Sequence[np.dtype]) -> InJax | Exception:
+def _variables(values: Sequence[Any]) -> dict[graph.Node, Any]:
+    return {graph.variable(axis): value for axis, value in enumerate(values)}
+
+
+def read_with_jax(
+    f: Callable[..., Any], variables: int, types: Sequence[np.dtype]
+) -> InJax | Exception:
     """Returns f traced on scalars of these dtypes, or else the error that it raised."""
     failures: list[Exception] = []
     tracer = tracing_with.get() if is_tracing() else "jax"
@@ -120,7 +131,7 @@ def read_with_jax(f: Callable[..., Any], types: Sequence[np.dtype]) -> InJax | E
 
     x, *args = (jax.ShapeDtypeStruct((), dtype) for dtype in types)
     try:
-        found = InJax(*trace(guarded, x, args))
+        found = InJax(*trace(guarded, (x,) * variables, args))
     except TypeError as error:  # The value of f is of no use to JAX.
         return error
     return failures[0] if failures else found
@@ -128,6 +139,7 @@ def read_with_jax(f: Callable[..., Any], types: Sequence[np.dtype]) -> InJax | E
 
 def read_with_numpy(
     f: Callable[..., Any],
+    variables: int,
     types: Sequence[np.dtype],
     probes: Sequence[Probe],
     runs_jax: bool = False,
@@ -149,7 +161,7 @@ def read_with_numpy(
     def read() -> None:
         try:
             with setting(tracing_with, "numpy"):
-                traced = from_numpy.trace(watched, 1, types[1:], types[0], ALIASES)
+                traced = from_numpy.trace(watched, variables, types[1:], types[0], ALIASES)
             outcomes.append(InNumPy(traced, not called.isdisjoint(_NO_OPERATORS)))
         except Exception as error:
             outcomes.append(error)
@@ -169,7 +181,7 @@ def _agrees(
     f: Callable[..., Any], found: InNumPy, types: Sequence[np.dtype], probes: Sequence[Probe]
 ) -> bool:
     """Whether the program gives f's own values. Both are computed in double precision."""
-    xs = np.array([probe.x for probe in probes], np.float64)
+    xs = list(np.array([(probe.x, *probe.inner) for probe in probes], np.float64).T)
     args = [np.array(column) for column in zip(*(probe.args for probe in probes), strict=True)]
     with np.errstate(all="ignore"):
         values = np.moveaxis(found.values(NumPyEngine(np.dtype(np.float64)), xs, args), -1, 0)

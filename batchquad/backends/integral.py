@@ -37,7 +37,7 @@ class Integral:
         """Equal for integrals that compile to the same code."""
         options = self.options
         method = options.check, options.pair, options.is_once, options.max_evals
-        kind = options.has_pole, options.log
+        kind = options.has_pole, options.log, options.ranges
         return getattr(self.traced, "key", None), self.lowered.program, *method, *kind
 
     def compute(self, engine: Any, batch: Batch) -> tuple[Enclosure, SameKindSums | None]:
@@ -52,9 +52,26 @@ class Integral:
         pole = batch.points[-1] if options.has_pole else None
         batch = batch._replace(points=batch.points[:-1]) if options.has_pole else batch
         problem = Problem(program, *batch, pair=options.pair, pole=pole, log=options.log)
+        problem = problem._replace(ranges=options.ranges)
         if options.is_once:
             return prove_once(engine, problem)
         return prove(engine, problem), None
+
+
+class NoProofError(ValueError):
+    """Nothing but a proof will do, and there is none."""
+
+    def __init__(self, message: str, why: str = "") -> None:
+        super().__init__(message)
+        self.why = why
+
+
+def require_proof(options: Options, why: str) -> None:
+    """Raises, with the reason why there is no proof, if the options allow nothing else."""
+    if options.check == "proof":
+        raise NoProofError(f"check='proof' cannot be met, because {why}.", why)
+    if options.ranges:
+        raise NoProofError(f"An integral over several variables needs a proof here, but {why}.", why)
 
 
 def settled(options: Options, obstacle: str | None) -> Options:
@@ -64,6 +81,8 @@ def settled(options: Options, obstacle: str | None) -> Options:
             f"check='proof' cannot bound {obstacle}, which f uses. Write that part with other "
             f"functions of numpy or jax.numpy, or use check='samples'."
         )
+    if obstacle is not None:
+        require_proof(options, f"f uses {obstacle}, which cannot be bounded")
     if options.check != "auto":
         return options
     return replace(options, check="proof" if obstacle is None else "samples")

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from batchquad.result import Goal
+from batchquad.adaptive.prove import box_nodes
+from batchquad.result import Goal, Ranges
 from batchquad.rules import Pair, Rule, SameKind, gauss_lobatto, same_kind
 from batchquad.rules import layout as schemes
 from batchquad.rules.layout import Scheme
@@ -22,10 +23,10 @@ MAX_POINTS = 256
 MAX_EVALS = 2**30
 MAX_REFINED_NODES = 4096
 DEFAULT_EVALS = 200_000
+"""For one variable. Each further one makes it ten times as many."""
 
 _DEFAULT_RTOL = {"float32": 1e-4, "float64": 1e-8}
 _NESTED_SHARE = {"float32": 1 / 8, "float64": 1 / 32}
-_PROOF_NODES = {"float32": 8, "float64": 16}
 _SAMPLES_ORDER = {"float32": 8, "float64": 16}
 """Doubled in compiled code, where a node costs little beside a step."""
 
@@ -88,6 +89,8 @@ class Options:
     has_pole: bool = False
     """Whether the last break point is a pole, at which the principal value is taken."""
     log: bool = False
+    ranges: Ranges = ()
+    """Those of f's variables, if it has several. Only a proof can then compute its integral."""
 
     def __post_init__(self) -> None:
         checked = {
@@ -128,6 +131,10 @@ class Options:
         return "pole=" if self.has_pole else "log=True" if self.log else None
 
     @property
+    def variables(self) -> int:
+        return len(self.ranges) or 1
+
+    @property
     def is_once(self) -> bool:
         return self.pair is not None and self.rtol is None and self.atol is None
 
@@ -136,7 +143,7 @@ class Options:
         return self.sums and self.is_once and isinstance(self.pair, SameKind)
 
     def goal(self, dtype: str) -> Goal:
-        budget = self.max_evals or DEFAULT_EVALS
+        budget = self.max_evals or DEFAULT_EVALS * 10 ** (self.variables - 1)
         if self.rtol is not None or self.atol is not None:
             return Goal(self.rtol or 0.0, self.atol or 0.0, budget)
         outer = enclosing_rtol.get()
@@ -150,7 +157,7 @@ class Options:
         budget = (self.max_evals or MAX_EVALS) // (points + 1)
         pair = self.pair
         if pair is None and check == "proof":
-            scheme = schemes.gauss(2 * max(min(_PROOF_NODES[dtype], budget), 1))
+            scheme = schemes.gauss(2 * box_nodes(dtype, self.variables, budget))
         elif pair is None and check == "samples":
             order = max(min(_SAMPLES_ORDER[dtype] * (1 + compiled), (budget - 3) // 2 * 2), 2)
             scheme = schemes.with_witnesses(gauss_lobatto(order=order))

@@ -2,11 +2,15 @@
 
 import inspect
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from inspect import Parameter
 from typing import Any
 
 from batchquad.api.hosts import see_through
+from batchquad.api.plan import Plan, plan
+from batchquad.backends.inputs import Inputs
+from batchquad.backends.options import Options
+from batchquad.datasets.capture import capture
 from batchquad.result import Array
 
 _BY_POSITION = (
@@ -35,6 +39,12 @@ class Integrand:
 
         return call
 
+    def captured(self) -> "Integrand":
+        return replace(self, f=capture(self.f))
+
+    def plan(self, inputs: Inputs, options: Options, gradient: Sequence[int | str]) -> Plan:
+        return plan(self.positional(), inputs, options, gradient)
+
 
 def named_functions(f: Any) -> dict[str, Callable[..., Array]]:
     """The functions in `f`, under the names that messages use for them."""
@@ -50,9 +60,22 @@ def named_functions(f: Any) -> dict[str, Callable[..., Array]]:
     return functions
 
 
-def keywords(functions: Iterable[Callable[..., Array]]) -> set[str]:
-    """The parameters that any of the functions names."""
-    return {p.name for f in functions for p in _parameters(f)[1:] if p.kind in _BY_NAME}
+def keywords(functions: Iterable[Callable[..., Array]], leading: int = 1) -> set[str]:
+    """The parameters that any of the functions names, after its `leading` arguments."""
+    return {p.name for f in functions for p in _parameters(f)[leading:] if p.kind in _BY_NAME}
+
+
+def taken_by_name(label: str, f: Any, names: Sequence[str], leading: int) -> list[str]:
+    """Those of the `names` that f takes after its `leading` arguments. They must suffice."""
+    parameters = _parameters(f)
+    takes_all = any(p.kind is Parameter.VAR_KEYWORD for p in parameters)
+    taken = [name for name in names if takes_all or name in keywords([f], leading)]
+    try:
+        inspect.Signature(parameters).bind(*range(leading), **dict.fromkeys(taken))
+    except TypeError as error:
+        offered = _quoted(names) or "nothing"
+        raise TypeError(f"{label} cannot be called ({error}): it is offered {offered}") from None
+    return taken
 
 
 def bind(

@@ -9,9 +9,9 @@ import xarray as xr
 from batchquad.api.hosts import outside_torch_compile, warn
 from batchquad.api.wholes import find_rounded
 from batchquad.backends.options import Options
-from batchquad.datasets import inputs, integrand, report
+from batchquad.datasets import inputs, integrand, reasons, report
 from batchquad.datasets.dataset import assemble, to_variable, variable_name
-from batchquad.datasets.job import Field, Job, Setup
+from batchquad.datasets.job import Field, Job, Setup, Subject
 from batchquad.datasets.layout import OutputDims, layout, refuse_collisions
 from batchquad.datasets.lazy import run_lazily
 from batchquad.datasets.progress import progress_bar
@@ -83,7 +83,8 @@ def integrate(
         `d_k_upper`, `d_k_error`, `d_k_guarantee` and `d_k_status`.
 
     Warns:
-        IntegrationWarning: Once, if any status is not OK or "auto" could not prove the bounds.
+        IntegrationWarning: Once, if any status is not OK or a proof was not found. It says why, as
+            the attribute `unproven` does.
             The statuses of a lazy result are not known yet: see `ds.batchquad.summary()`.
 
     Example:
@@ -104,14 +105,12 @@ def integrate(
         has_pole=pole is not None,
         log=log,
     )
-    if progress not in (None, True, False):
-        raise TypeError(f"progress must be True, False or None, not {progress!r}")
     functions = integrand.named_functions(f)
     wanted = integrand.keywords(functions.values()) | ({pole} if isinstance(pole, str) else set())
     named = inputs.named_parameters(params, wanted)
     names = tuple(named)
     integrands = integrand.bind(functions, names, spare=pole if isinstance(pole, str) else None)
-    by = _gradient_names(gradient, names)
+    by = gradient_names(gradient, (*names, *_LIMITS))
     given = [("a", a), ("b", b), *named.items()]
     places = {f"points[{k}]": at for k, at in enumerate(inputs.break_points(points, named))}
     if isinstance(pole, str) and pole not in named:
@@ -122,6 +121,21 @@ def integrate(
 
     limits = [*given[:2], *((given + own_points)[place] for place in positions)]
     setup = Setup(options, names, positions, by, like, find_rounded(limits, given[2:]))
+    return sweep_to_dataset(f, integrands, setup, grid, output_dims, progress)
+
+
+def sweep_to_dataset(
+    f: Any,
+    integrands: Sequence[Subject],
+    setup: Setup,
+    grid: inputs.Grid,
+    output_dims: OutputDims,
+    progress: bool | None,
+) -> xr.Dataset:
+    """Returns the integrals over a grid, at once or lazily, and warns of what fell short."""
+    if progress not in (None, True, False):
+        raise TypeError(f"progress must be True, False or None, not {progress!r}")
+    names = setup.parameters
     sweep = _sweep([Job(g, setup, grid) for g in integrands])
     dims, coords = layout(grid, f, output_dims, sweep.output_shape)
     refuse_collisions([*names, *dims, *coords], [variable_name(*field) for field in sweep.dtypes])
@@ -132,18 +146,21 @@ def integrate(
     notes = list(
         dict.fromkeys(job.method.fallback_note for job in sweep.jobs if job.method.fallback)
     )
-    notes += [] if grid.is_lazy else report.failure_notes(ds)
+    unproven = [] if grid.is_lazy else reasons.unproven_notes(ds, sweep, grid)
+    if why := reasons.untried_notes(sweep) + unproven:
+        ds.attrs["unproven"] = "\n".join(why)
+    notes += [] if grid.is_lazy else unproven + report.failure_notes(ds)
     if notes:
         warn("\n".join(notes), IntegrationWarning)
     return ds
 
 
-def _gradient_names(gradient: Any, parameters: tuple[str, ...]) -> tuple[str, ...]:
+def gradient_names(gradient: Any, offered: tuple[str, ...]) -> tuple[str, ...]:
     if gradient is None:
         return ()
     several = isinstance(gradient, Iterable) and not isinstance(gradient, str)
     names = list(gradient) if several else [gradient]
-    valid = list(dict.fromkeys((*parameters, *_LIMITS)))
+    valid = list(dict.fromkeys(offered))
     for name in names:
         if not isinstance(name, str) or name not in valid:
             raise ValueError(f"gradient must be names from {valid}, not {name!r}")

@@ -1,22 +1,20 @@
 """What to integrate and how, in a form that can be sent to a worker."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
 import array_api_compat as compat
 import jax
 import numpy as np
 
 from batchquad.api.checks import check_inputs
-from batchquad.api.plan import Plan, plan
+from batchquad.api.plan import Plan
 from batchquad.api.probes import are_close
 from batchquad.backends.inputs import Inputs
 from batchquad.backends.options import Options
-from batchquad.datasets.capture import capture
 from batchquad.datasets.dataset import DERIVATIVE_FIELDS, SUM_FIELDS
 from batchquad.datasets.inputs import Grid, to_numpy
-from batchquad.datasets.integrand import Integrand
 from batchquad.result import Array, Enclosure
 
 _INTEGERS = {"guarantee": np.int8, "status": np.int8, "evaluations": np.int32}
@@ -66,14 +64,23 @@ class Setup:
         return check_inputs(arrays[0], arrays[1], args, points)._replace(rounded=self.rounded)
 
 
+class Subject(Protocol):
+    """An integrand, with its region if it has several variables."""
+
+    def captured(self) -> "Subject":
+        """Returns it with copies of all that it reads."""
+
+    def plan(self, inputs: Inputs, options: Options, gradient: Sequence[int | str], /) -> Any: ...
+
+
 class Job:
     """One integrand's work. Making it checks f, and reads no Dask input unless it must."""
 
-    def __init__(self, f: Integrand, setup: Setup, grid: Grid) -> None:
+    def __init__(self, f: Subject, setup: Setup, grid: Grid) -> None:
         self.setup, self._f, uncopied = setup, f, None
         if grid.is_lazy:
             try:
-                self._f = replace(f, f=capture(f.f))
+                self._f = f.captured()
             except TypeError as error:
                 uncopied = error
         self._plan: Plan | None
@@ -102,12 +109,7 @@ class Job:
     def _planned(self) -> Plan:
         setup = self.setup
         with self._precision():
-            return plan(
-                self._f.positional(),
-                setup.inputs(self._stand_ins),
-                setup.options,
-                setup.gradient_places,
-            )
+            return self._f.plan(setup.inputs(self._stand_ins), setup.options, setup.gradient_places)
 
     def unchanged_plan(self) -> Plan:
         """Returns the plan, having checked that f is still what it was at the time of the call."""

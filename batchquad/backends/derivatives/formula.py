@@ -130,11 +130,12 @@ class Formula:
 
     @cached_property
     def in_jax(self) -> Traced:
-        def function(x: Array, *values: Array) -> Array:
-            m = _Transparent(x.dtype)
+        def function(*inputs: Array) -> Array:
+            m, count = _Transparent(inputs[0].dtype), self.origin.traced.variables
+            xs, values = {graph.variable(n): inputs[n] for n in range(count)}, inputs[count:]
             operands, _ = self.operands(values, [False] * len(values), m.xp)
             known = {graph.operand(n, u.shape): m.array(u) for n, u in enumerate(operands)}
-            (value,) = evaluate.evaluate(m, [self.output], {X: x, **known}, 0)
+            (value,) = evaluate.evaluate(m, [self.output], xs | known, 0)
             return jax.lax.complex(*value) if self.is_complex else value
 
         return self.origin.traced if self.is_origin else self.origin.traced.derive(function)
@@ -144,14 +145,14 @@ class Formula:
 
     def with_leading(self, types: Sequence[jax.ShapeDtypeStruct]) -> "Formula":
         """With real operands before those of f. In the graph they come after the others."""
-        old, count = self.origin, len(types)
+        old, count, first = self.origin, len(types), self.origin.traced.variables
 
         def operands(values: Sequence[Array], swept: Sequence[bool], xp: Any) -> Any:
             arrays, flags = old.operands(values[count:], swept[count:], xp)
             return [*arrays, *values[:count]], [*flags, *swept[:count]]
 
         origin = Origin(
-            old.traced.derive(lambda x, *values: old.traced.call(x, *values[count:]), types),
+            old.traced.derive(lambda *v: old.traced.call(*v[:first], *v[first + count :]), types),
             operands,
             old.size + count,
             [*([graph.operand(old.size + n, u.shape)] for n, u in enumerate(types)), *old.leaves],
@@ -176,7 +177,7 @@ class Formula:
                 return self.with_output(by)
             except Obstacle:
                 pass  # JAX may know the derivative that a record lacks.
-        inputs = [0] if places is None else [1 + place for place in places]
+        inputs = [0] if places is None else [self.in_jax.variables + place for place in places]
         function, entries = jacobian(self.in_jax, inputs), 0 if places is None else slice(None)
         traced = self.in_jax.derive(lambda *values: function(*values)[..., entries])
         return Formula.of(traced, traced.lowered(ALIASES))

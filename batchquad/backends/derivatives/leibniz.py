@@ -16,7 +16,12 @@ from batchquad.backends.derivatives.boundary import code, from_components
 from batchquad.backends.derivatives.formula import Formula, Rows, flat, for_pending
 from batchquad.backends.derivatives.jumps import Jumps
 from batchquad.backends.derivatives.partials import real_entries
-from batchquad.backends.derivatives.switches import find_switches, steps_of_parameters
+from batchquad.backends.derivatives.switches import (
+    Switches,
+    find_switches,
+    may_jump,
+    steps_of_parameters,
+)
 from batchquad.backends.inputs import Batch
 from batchquad.backends.integral import Integral, settled
 from batchquad.backends.options import Options
@@ -51,7 +56,9 @@ class Derivative:
         f, partials = self.traced, self.traced.partials(places)
         jumps = [replace(jump, later=(*jump.later, places)) for jump in self.jumps]
         switches, branches = find_switches(f, places), list(self.branches)
-        if switches.moving or switches.hidden:
+        if self.options.ranges:
+            _refuse_moving_jumps(f, switches)
+        elif switches.moving or switches.hidden:
             jumps.append(Jumps(f, switches, places))
         for formula in f, partials:  # A kink of f is a step of its partials.
             if steps := steps_of_parameters(formula, places):
@@ -88,7 +95,10 @@ class Derivative:
         if self.traced.program is not None and not once:
             suspect = (found.guarantee != int(Guarantee.PROVEN)).reshape(batch.size, -1).any(axis=1)
             suspect &= (hi - lo == INF) | (self._integral.check == "proof")
-            failed = self._escapes(m, Rows.of(m, self.traced, batch), lo, hi, suspect)
+            if self.options.ranges:  # Only a proof shows that the partials are dominated.
+                failed = (found.guarantee != int(Guarantee.PROVEN)).reshape(batch.size, -1).any(1)
+            else:
+                failed = self._escapes(m, Rows.of(m, self.traced, batch), lo, hi, suspect)
         for branch in self.branches:
             (steps,) = Rows.of(m, branch, batch).ranges(m, [branch.output], iv.point(lo[None]))
             doubtful = doubtful | xp.any(steps.lo != steps.hi, axis=(0, 1))
@@ -155,6 +165,16 @@ class Derivative:
 
         most = max(1, 2**10 // self.traced.widest)
         return for_pending(m, check, _Escapes(suspect, xp.zeros_like(suspect)), most).found
+
+
+def _refuse_moving_jumps(f: Formula, switches: Switches) -> None:
+    """With several variables, a jump that moves would add an integral along its surface."""
+    steps = any(not switch.is_pole for switch in switches.moving)
+    if switches.hidden or steps or (switches.moving and may_jump(f.output)):
+        raise ValueError(
+            "An integral over several variables cannot be differentiated by a parameter that "
+            "moves a jump of f. Make that curve a limit in ranges, and add up the parts."
+        )
 
 
 def _plus(m: Engine, u: Enclosure, v: Interval, proven: Array) -> Enclosure:

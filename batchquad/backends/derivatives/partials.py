@@ -18,7 +18,8 @@ def real_entries(array: Any) -> list[Any]:
 
 def jacobian(traced: Traced, places: Sequence[int]) -> Callable[..., Any]:
     """By the inputs at `places`, where x is 0. The new last axis runs over their `real_entries`."""
-    entries = sum(math.prod(traced.operands[p - 1].shape) if p else 1 for p in places)
+    first = traced.variables
+    entries = sum(math.prod(traced.operands[p - first].shape) if p else 1 for p in places)
     many = entries > 4 * math.prod(traced.shape) + 4
     backward = traced.uses("custom_vjp_call") or (many and not traced.uses("while"))
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from batchquad.backends.derivatives.formula import Formula, Rows, X
+from batchquad.backends.derivatives.formula import Formula, Rows
 from batchquad.backends.engines import NumPyEngine
 from batchquad.kernel.derivative import STEPWISE
 from batchquad.kernel.functions import FUNCTIONS, expanded
@@ -143,7 +143,7 @@ def _of_function(node: Node, is_seen: bool) -> Iterator[Switch]:
 def _never_acts(switch: Switch) -> bool:
     """Whatever x and the operands are, as with the pole of 1 / (1 + u**2)."""
     every = Interval(np.full((1, 1), -_LARGEST), np.full((1, 1), _LARGEST))
-    leaves = {u: every for u in in_order([switch.step]) if u.op == "operand"}
+    leaves = {u: every for u in in_order([switch.step]) if u.op in ("operand", "variable")}
     with np.errstate(all="ignore"):
         (span,) = Rows({}).ranges(NumPyEngine(np.float64), [switch.step], every, leaves)
     return bool((span.lo == span.hi).all())
@@ -229,7 +229,7 @@ def find_switches(formula: Formula, places: Sequence[int]) -> Switches:
 
 def _is_effect(switch: Switch, leaves: set[Node]) -> bool:
     """Whether it acts only when another does, as a comparison of floor(x) with a whole number."""
-    changing = {X, *leaves}
+    changing = {*leaves, *(u for u in in_order([switch.position]) if u.op == "variable")}
     for node in in_order([switch.position]):
         if node.op not in STEPWISE and not changing.isdisjoint(node.args):
             changing.add(node)

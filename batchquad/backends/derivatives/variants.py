@@ -47,7 +47,7 @@ def normalised(task: Task, inputs: Sequence[Array], logarithm: Array) -> Rewritt
         traced = f.origin.traced
         if not traced.has_own_rules:
             return f.with_output(apply("exp", f.output - log))
-        new = traced.derive(lambda x, log, *rest: jnp.exp(traced.call(x, log, *rest) - log))
+        new = traced.derive(lambda *v: jnp.exp(traced.call(*v) - v[traced.variables]))
         return Formula.of(new, new.lowered(ALIASES))
 
     return _rewritten(task, inputs, [(logarithm, True)], integrand, log=False)
