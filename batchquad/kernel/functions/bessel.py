@@ -36,10 +36,10 @@ def of_any_order(name: str) -> Callable[..., Array]:
     return value
 
 
-def orders_outside(m: Engine, v: Interval, u: Interval) -> tuple[Array, Array]:
+def orders_known(m: Engine, v: Interval, u: Interval) -> Array:
     """A whole order takes any argument. Others are known above -1, and need u >= 0."""
     known = sb.is_whole(m, v) | ((v.lo > -0.999999) & (u.lo >= 0))
-    return ~known | (iv.magnitude(m, v) > MAX_ORDER), (u.hi < 0) & (m.xp.floor(v.hi) < v.lo)
+    return known & (iv.magnitude(m, v) <= MAX_ORDER)
 
 
 def orders_poles(m: Engine, v: Interval, u: Interval) -> Array:
@@ -139,6 +139,7 @@ def _cut(m: Engine, found: Interval, size: Array) -> Interval:
 def _low_order(name: str, rising: tuple[float, float], **fields: Any) -> Function:
     """j0, j1, y0 or y1, which rises on the given interval."""
     value, n, first_kind = sb.library(name), int(name[1]), name[0] == "j"
+    fields |= {} if first_kind else {"domain": (0, INF), "poles": [0], "singular": [0]}
 
     def slope(m: Engine, u: Interval, radius: Any) -> Array:
         if first_kind:
@@ -161,7 +162,6 @@ def _low_order(name: str, rising: tuple[float, float], **fields: Any) -> Functio
         range=enclose,
         drift=lambda m, w, u: m.xp.expm1(u.drift) * slope(m, u.range, u.drift),
         **fields,
-        **({} if first_kind else {"domain": (0, INF), "poles": [0], "singular": [0]}),
     )
 
 
@@ -335,10 +335,9 @@ RECORDS = [
         "bessel_j",
         value=_jv,
         accuracy=sb.accuracy(0, 0),
-        allowance=_order_allowance,
+        **sb.measured(orders_known, _order_allowance),
         range=_order_range,
         drift=lambda m, value, v, u: _order_change(m, v, u, v.drift, u.drift),
-        outside=orders_outside,
         poles=orders_poles,
         singular=[0],
         derivative=lambda w, v, u: [sb.UNKNOWN, v / u * w - apply("bessel_j", v + 1, u)],
@@ -351,11 +350,10 @@ RECORDS = [
         "spherical_bessel",
         value=_spherical,
         accuracy=sb.accuracy(0, 0),
-        allowance=_spherical_allowance,
+        **sb.measured(lambda m, n, u: (n.lo >= 0) & (n.hi <= MAX_ORDER), _spherical_allowance),
         range=_spherical_range,
         limits=(-1, 1),
         drift=_spherical_drift,
-        outside=lambda m, n, u: sb.unless((n.lo >= 0) & (n.hi <= MAX_ORDER), u),
         derivative=_spherical_derivative,
         forms=_spherical_forms,
         exact=lambda n, u: u.bessel_j(n + 0.5) * (arb.pi() / (2 * u)).sqrt(),

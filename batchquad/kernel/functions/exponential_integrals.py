@@ -68,6 +68,11 @@ def _expn_growth(m: Engine, n: Bound, u: Bound) -> tuple[Any, Any]:
 _EXPN = sb.transform(_expn_growth)
 
 
+def _expn_allowance(m: Engine, n: Interval, u: Interval) -> tuple[Any, Any]:
+    """SciPy rounds u / n at large orders. Beyond 750 all has underflowed."""
+    return sb.epsilons(m, 3 * m.xp.clip(u.hi, 0, 750), 0.0), sb.early_underflow(m)
+
+
 def _expn_far(m: Engine, n: Interval, u: Interval) -> Interval:
     """u exp(u) E_n(u) (DLMF 8.19.21)."""
     return sb.within(m, (n.lo >= 0) & (u.lo >= 0), 1 / (1 + n.hi / abs(u.lo)), 1)
@@ -154,18 +159,13 @@ RECORDS = [
         "exponential_integral",
         value=_expn,
         accuracy=sb.accuracy(128, 32),
-        # SciPy rounds u / n at large orders. Beyond 750 all has underflowed.
-        allowance=lambda m, n, u: (
-            sb.epsilons(m, 3 * m.xp.clip(u.hi, 0, 750), 0.0),
-            sb.early_underflow(m),
-        ),
+        **sb.measured(lambda m, n, u: (n.lo >= 0) & (n.hi <= MAX_ORDER), _expn_allowance),
         range=lambda m, n, u: sb.early_overflow(
             m, Interval(_expn(m, m.xp.floor(n.hi), u.hi), _expn(m, m.xp.ceil(n.lo), u.lo))
         ),
         limits=(0, INF),
         **_EXPN,
         domain=(0, INF),
-        outside=lambda m, n, u: sb.unless((n.lo >= 0) & (n.hi <= MAX_ORDER), u),
         poles=lambda m, n, u: (u.lo <= 0) & (n.lo <= 1),
         singular=[0],
         derivative=_expn_derivative,

@@ -122,14 +122,18 @@ def _gammaln_forms(u: Node) -> list[Node]:
 def _polygamma(n: Node, u: Node) -> Node:
     if n.scalar not in range(_MAX_DERIVATIVE + 1):
         raise Obstacle(f"polygamma of an order that is no constant from 0 to {_MAX_DERIVATIVE}")
-    return -((-1) ** n.scalar) * apply("polygamma_size", n, u) if n.scalar else apply("digamma", u)
+    return (
+        (2 * (n.scalar % 2) - 1) * apply("polygamma_size", n, u)
+        if n.scalar
+        else apply("digamma", u)
+    )
 
 
 def _polygamma_size(m: Engine, n: Array, u: Array) -> Array:
     """The integral of t^n exp(-u t) / (1 - exp(-t)), where the mean of t is at most (n + 1) / u."""
     if m.name == "numpy":
-        return abs(_scipy_polygamma(m, n, u))
-    return abs(m.elementwise(lax.polygamma, *m.xp.broadcast_arrays(n, u)))
+        return (2 * (n % 2) - 1) * _scipy_polygamma(m, n, u)
+    return (2 * (n % 2) - 1) * m.elementwise(lax.polygamma, *m.xp.broadcast_arrays(n, u))
 
 
 def _polygamma_factor(m: Engine, n: Interval, u: Interval) -> Interval:
@@ -201,10 +205,10 @@ def _density_drift(m: Engine, a: Bound, u: Bound) -> Array:
     return xp.where(analytic, radius * (xp.exp(top - least + iv.up(m, radius, 8)) + m.tiny), INF)
 
 
-def _shapes_outside(m: Engine, *args: Interval) -> tuple[Array, Array]:
+def _shapes_known(m: Engine, *args: Interval) -> Array:
     first, last = args[0], args[-2]
     least, most = m.xp.minimum(first.lo, last.lo), m.xp.maximum(first.hi, last.hi)
-    return sb.unless((least > m.tiny**0.5) & (most <= MAX_SHAPE), args[-1])
+    return (least > m.tiny**0.5) & (most <= MAX_SHAPE)
 
 
 def _shapes_allowance(m: Engine, *args: Interval) -> tuple[Any, Any]:
@@ -267,14 +271,13 @@ def _incomplete(name: str, other: str, primitive: str, sign: int) -> Function:
         sb.names(name, primitive),
         value=value,
         accuracy=sb.accuracy(384, 64),
-        allowance=_shapes_allowance,
+        **sb.measured(_shapes_known, _shapes_allowance),
         range=enclose,
         limits=(0, 1),
         drift=drift,
         relative=own["relative"],
         uses_relative=True,
         domain=(0, INF),
-        outside=_shapes_outside,
         singular=[0],
         derivative=lambda w, a, u: [sb.UNKNOWN, sign * _density(a, u)],
         forms=forms,
@@ -316,7 +319,10 @@ RECORDS = [
         sb.names("gammaln", "lax.lgamma"),
         value=_gammaln,
         accuracy=sb.accuracy(8, 16),
-        allowance=lambda m, u: (0.0, sb.epsilons(m, 4, 32) + _reflection_error(m, u, 8)),
+        allowance=lambda m, u: (
+            sb.unless_subnormal(m, u),
+            sb.epsilons(m, 4, 32) + _reflection_error(m, u, 8),
+        ),
         range=_gammaln_range,
         drift=lambda m, value, u: _gammaln_drift(m, u),
         poles=_at_pole,
@@ -344,16 +350,15 @@ RECORDS = [
         "polygamma_size",
         value=_polygamma_size,
         accuracy=sb.accuracy(16, 128),
-        # JAX's is lost where u^-(n + 1) underflows.
-        allowance=lambda m, n, u: (0.0, m.tiny ** (n.lo / (n.lo + 1)) * (100 / m.eps)),
+        **sb.measured(
+            lambda m, n, u: (n.lo == n.hi) & (n.hi <= _MAX_DERIVATIVE) & (u.lo >= 0),
+            # JAX's is lost where u^-(n + 1) underflows.
+            lambda m, n, u: (0.0, m.tiny ** (n.lo / (n.lo + 1)) * (100 / m.eps)),
+        ),
         range=lambda m, n, u: sb.early_overflow(
             m, Interval(_polygamma_size(m, n.lo, u.hi), _polygamma_size(m, n.lo, u.lo))
         ),
-        limits=(0, INF),
         **sb.transform(lambda m, n, u: (0.0, (n.range.hi + 1) * sb.shrinkage(m, u))),
-        outside=lambda m, n, u: sb.unless(
-            (n.lo == n.hi) & (n.hi <= _MAX_DERIVATIVE) & (u.lo >= 0), u
-        ),
         poles=[0],
         singular=[0],
         derivative=lambda w, n, u: [sb.UNKNOWN, -apply("polygamma_size", n + 1, u)],
@@ -390,12 +395,11 @@ RECORDS = [
         "incomplete_beta",
         value=_beta,
         accuracy=sb.accuracy(64, 640),
-        allowance=_shapes_allowance,
+        **sb.measured(_shapes_known, _shapes_allowance),
         range=lambda m, a, b, u: Interval(_beta(m, a.hi, b.lo, u.lo), _beta(m, a.lo, b.hi, u.hi)),
         limits=(0, 1),
         **sb.transform(_beta_growth),
         domain=(0, 1),
-        outside=_shapes_outside,
         singular=[0],
         derivative=_beta_derivative,
         forms=_beta_forms,

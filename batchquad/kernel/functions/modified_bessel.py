@@ -26,7 +26,7 @@ def _with_expansion(plain: Callable[..., Array], sign: int) -> Callable[..., Arr
         if m.name != "numpy" or m.everywhere(u < _LARGEST):
             return plain(m, v, u)
         square, far = 4 * np.asarray(v, np.float64) ** 2, np.asarray(u, np.float64)
-        total = 1.0
+        total = np.ones_like(far)
         for k in (3, 2, 1):
             total = 1 + sign * total * (square - (2 * k - 1) ** 2) / (8 * k) / far
         return np.where(
@@ -217,6 +217,7 @@ RECORDS = [
         sb.names("k0e"),
         value=_k0e,
         accuracy=sb.accuracy(16, 8),
+        allowance=lambda m, u: (sb.unless_subnormal(m, u), 0.0),
         range=decreasing(_k0e),
         **sb.transform(lambda m, u: (0.0, 0.5 * sb.shrinkage(m, u))),
         **_K,
@@ -242,11 +243,13 @@ RECORDS = [
         "scaled_k",
         value=_kve,
         accuracy=sb.accuracy(0, 0),
-        allowance=lambda m, v, u: (bessel.order_error(m, iv.absolute(m, v)), 0.0),
+        **sb.measured(
+            lambda m, v, u: iv.magnitude(m, v) <= bessel.MAX_ORDER,
+            lambda m, v, u: (bessel.order_error(m, iv.absolute(m, v)), 0.0),
+        ),
         range=_k_range,
         **sb.transform(_k_growth),
         **_K,
-        outside=lambda m, v, u: sb.unless(iv.magnitude(m, v) <= bessel.MAX_ORDER, u),
         derivative=lambda w, v, u: [sb.UNKNOWN, w + v / u * w - apply("scaled_k", v + 1, u)],
         forms=_k_forms,
         exact=lambda v, u: u.bessel_k(v, scaled=True),
@@ -284,12 +287,14 @@ RECORDS = [
         "scaled_i",
         value=_ive,
         accuracy=sb.accuracy(0, 0),
-        allowance=lambda m, v, u: (bessel.order_error(m, v), sb.early_underflow(m)),
+        **sb.measured(
+            bessel.orders_known, lambda m, v, u: (bessel.order_error(m, v), sb.early_underflow(m))
+        ),
         range=lambda m, v, u: _i_range(_ive, m, v, u),
-        limits=(0, INF),
-        **sb.transform(_i_growth) | {"drift": _i_drift},
+        drift=_i_drift,
+        relative=sb.transform(_i_growth)["relative"],
+        uses_relative=True,
         domain=(0, INF),
-        outside=bessel.orders_outside,
         poles=bessel.orders_poles,
         singular=[0],
         derivative=lambda w, v, u: [sb.UNKNOWN, apply("scaled_i", v + 1, u) + v / u * w - w],

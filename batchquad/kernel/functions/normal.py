@@ -99,7 +99,7 @@ def _tail_factor(m: Engine, p: Interval) -> Interval:
 
 
 def _tail_rest(m: Engine, p: Interval) -> Interval:
-    """ndtri(p) - log(p) / 16, since sqrt(2 s) <= s / 16 + 8. It shows that exp(c w) grows slowly."""
+    """ndtri(p) - log(p) / 16, since sqrt(2 s) <= s / 16 + 8. So exp(c w) grows slowly."""
     return Interval(m.xp.where(p.lo >= 0, m.array(-8), -INF), m.xp.full_like(p.lo, INF))
 
 

@@ -66,9 +66,20 @@ def early_overflow(m: Engine, found: Interval) -> Interval:
     return Interval(m.xp.minimum(found.lo, most), m.xp.where(found.hi < most, found.hi, INF))
 
 
-def unless(supported: Array, u: Interval) -> tuple[Array, Array]:
-    """For `outside`: nothing is claimed of a function at orders where it was not measured."""
-    return ~(supported & (u.lo <= u.hi)), NO
+def unless_subnormal(m: Engine, u: Interval) -> Array:
+    """A relative allowance for functions that SciPy gets wrong at subnormal arguments."""
+    least = iv.mignitude(m, u)
+    return m.xp.where((least > 0) & (least < m.tiny), m.array(INF), 0)
+
+
+def measured(where: Callable[..., Array], allowance: Callable[..., Any]) -> dict[str, Any]:
+    """Claims nothing but its `limits` of a function, except `where(engine, *intervals)` holds."""
+
+    def allowed(m: Engine, *args: Interval) -> tuple[Any, Any]:
+        relative, absolute = allowance(m, *args)
+        return m.xp.where(where(m, *args), m.array(relative), INF), absolute
+
+    return {"allowance": allowed, "outside": lambda m, *args: (~where(m, *args), NO)}
 
 
 def power_series(first: int, ratio: Callable[[int], fmpq], lead: fmpq) -> Callable[[Any], Any]:

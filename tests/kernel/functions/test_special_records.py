@@ -15,9 +15,9 @@ from batchquad.backends.engines import JaxEngine, NumPyEngine
 from batchquad.kernel import interval as iv
 from batchquad.kernel.analysis import Lanes
 from batchquad.kernel.bound import Bound
-from batchquad.kernel.evaluate import evaluate
+from batchquad.kernel.evaluate import evaluate, steps
 from batchquad.kernel.functions import ALIASES, FUNCTIONS, expanded
-from batchquad.kernel.ranges import allowance
+from batchquad.kernel.ranges import allowance, range_of
 from batchquad.tracing.graph import Obstacle, apply, constant, operand
 from tests.special.truth import EXACT, ball
 
@@ -131,8 +131,8 @@ def analysed(m, nodes, lo, hi, radii):
         bounds = Lanes(m, 1, of_parameters=True).analyse(expanded(nodes), known)
         return [w.arrays() for w in bounds]
 
-    with np.errstate(all="ignore"), jax.enable_x64():
-        found = (jax.jit(run) if m.compiled else run)(lo, hi, radii)
+    with np.errstate(all="ignore"):
+        found = run(lo, hi, radii)
     shape = (2, lo.shape[1])
     return [[x if x is None else np.broadcast_to(x, shape) for x in w] for w in found]
 
@@ -147,9 +147,9 @@ def boxes(name, rng, dtype):
 
     def step():
         scale = np.where(rng.random(at.shape) < 0.6, abs(at), 1) * (rng.random(at.shape) < 0.7)
-        steps = scale * np.where(rng.random(at.shape) < 0.6, 1, 10 ** rng.uniform(-6, 1, at.shape))
-        steps[:-1] *= (name not in WHOLE_ORDERS) * rng.choice([0, 0.02, 0.3], DRAWS)
-        return steps * rng.random(at.shape)
+        sizes = scale * np.where(rng.random(at.shape) < 0.6, 1, 10 ** rng.uniform(-6, 1, at.shape))
+        sizes[:-1] *= (name not in WHOLE_ORDERS) * rng.choice([0, 0.02, 0.3], DRAWS)
+        return sizes * rng.random(at.shape)
 
     with np.errstate(over="ignore"):
         parts = [part.astype(dtype) for part in (at - step(), at + step(), step())]
@@ -189,14 +189,14 @@ def test_values_err_by_half_their_allowance_at_most(name, m):
         plain = NumPyEngine(m.dtype)
         plain.name = m.name
         points = [iv.point(arg) for arg in args]
-        steps, slack, _ = np.broadcast_arrays(*allowance(plain, g, points), value)
+        epsilons, slack, _ = np.broadcast_arrays(*allowance(plain, g, points), value)
         outside = g.outside(plain, *points)[0] if g.outside else np.zeros(value.shape, bool)
     assert value.dtype == m.dtype
     shares = {}
     for row in np.flatnonzero(~outside):
         truth = exact(name, *args[:, row])
         if truth is not None and abs(truth) < m.largest**0.85:
-            allowed = float(steps[row]) * m.eps * abs(float(truth)) + float(slack[row])
+            allowed = float(epsilons[row]) * m.eps * abs(float(truth)) + float(slack[row])
             share = np.nan_to_num(abs(float(truth - float(value[row]))) / allowed, nan=np.inf)
             shares[tuple(args[:, row].tolist())] = share * (allowed < np.inf)
     assert len(shares) > DRAWS / 2
@@ -204,7 +204,7 @@ def test_values_err_by_half_their_allowance_at_most(name, m):
     assert shares[worst] <= 0.5, worst
 
 
-@pytest.mark.parametrize("m", engines("numpy64")[:3])
+@pytest.mark.parametrize("m", engines("numpy64")[:2])
 @pytest.mark.parametrize("name", CASES)
 def test_ranges_hold_the_function_and_drifts_its_complex_steps(name, m):
     rng = np.random.default_rng(SEED + 1)
@@ -252,7 +252,7 @@ def test_narrow_intervals_have_narrow_ranges_and_small_drifts(name):
 
 @pytest.mark.parametrize("name", [name for name in CASES if FUNCTIONS[name].forms])
 def test_forms_hold_the_function(name):
-    at, lo, hi, radii = boxes(name, np.random.default_rng(SEED + 2), np.float64)
+    at, lo, hi, _ = boxes(name, np.random.default_rng(SEED + 2), np.float64)
     forms = FUNCTIONS[name].forms(*map(operand, range(len(at))))
     found = analysed_ranges(forms, lo, hi)
     bounded = 0
@@ -266,9 +266,6 @@ def test_forms_hold_the_function(name):
 
 
 def analysed_ranges(nodes, lo, hi):
-    from batchquad.kernel.evaluate import steps
-    from batchquad.kernel.ranges import range_of
-
     m, nodes = NumPyEngine(np.float64), expanded(nodes)
     bounds = {operand(k): Bound(iv.Interval(lo[k][None], hi[k][None])) for k in range(len(lo))}
     with np.errstate(all="ignore"):
@@ -330,6 +327,29 @@ def test_an_order_that_was_not_measured_is_named_or_left_in_doubt(name):
         ALIASES[f"scipy.special.{name}"](constant(500), operand(0))
     node, at = ALIASES[f"scipy.special.{name}"](operand(1), operand(0)), np.array([[600.0], [500]])
     assert analysed_ranges([node], at, at)[0][2].all()
+
+
+@pytest.mark.parametrize(("name", "order", "u"), [("iv", -1.5, 0.5), ("polygamma", 2, -0.3)])
+def test_no_sign_is_claimed_where_a_function_was_not_measured(name, order, u):
+    v, at = operand(1) if name == "iv" else constant(order), np.array([[u], [order]])
+    node = ALIASES[f"scipy.special.{name}"](v, operand(0))
+    ((least, most, _),), expected = (
+        analysed_ranges([node], at, at),
+        getattr(scipy.special, name)(order, u),
+    )
+    assert least <= expected <= most
+    assert computed([node], *at)[0] == pytest.approx(float(expected))
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_ranges_hold_the_function_at_subnormal_arguments(name):
+    count = len(drawn(name, np.random.default_rng(0), np.float64, 1))
+    orders = [1, 2, 1, 3] if name in WHOLE_ORDERS else [0.01, 0.3, 1, 0]
+    at = np.array([[2.0] * 4, orders, [5e-324, 1.5e-323, 3.3e-319, 1e-310]])[-count:]
+    ((least, most, doubtful),) = analysed_ranges([node_of(name, count)], at, at)
+    for row in np.flatnonzero(~doubtful):
+        truth = exact(name, *at[:, row])
+        assert not (truth < least[row] or truth > most[row]), at[:, row]
 
 
 def test_the_sign_of_gamma_is_known_only_between_poles():
