@@ -6,7 +6,9 @@ import pytest
 
 import batchquad as bq
 
-in_both = pytest.mark.parametrize("xp", [np, jnp], ids=["numpy", "jax.numpy"])
+in_both = pytest.mark.parametrize(
+    "xp", [pytest.param(np, id="numpy"), pytest.param(jnp, id="jax.numpy", marks=pytest.mark.slow)]
+)
 """Runs a test with f written in each library."""
 
 

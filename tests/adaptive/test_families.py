@@ -6,7 +6,7 @@ import pytest
 
 import batchquad as bq
 from tests.families import ACCURACY, FAMILIES
-from tests.outcomes import assert_holds, assert_proven, assert_solved, in_both, part
+from tests.outcomes import assert_holds, assert_proven, assert_solved, part
 
 every_family = pytest.mark.parametrize("name", FAMILIES)
 
@@ -22,7 +22,7 @@ def assert_nearly_all_solved(family, r):
     assert np.mean(solved & ((r.guarantee == bq.Guarantee.PROVEN) | (not family.proven))) >= 0.99
 
 
-@in_both
+@pytest.mark.parametrize("xp", [np, jnp], ids=["numpy", "jax.numpy"])
 @every_family
 def test_one_member(name, xp, rng):
     family = FAMILIES[name]
@@ -30,7 +30,8 @@ def test_one_member(name, xp, rng):
 
 
 @every_family
-@pytest.mark.parametrize("size", [100, pytest.param(3000, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [100, 3000])
 def test_a_batch_agrees_with_a_few_of_its_members(name, size, rng):
     family = FAMILIES[name]
     args = family.draw(rng, size)

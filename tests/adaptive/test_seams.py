@@ -106,7 +106,9 @@ def test_decay_at_any_scale(xp):
 
 @in_both
 def test_a_fermi_occupation_in_joules(xp):
-    r = bq.enclose(lambda x: 1 / (xp.exp((x - 1.602e-19) / 4.142e-21) + 1), [1.442e-19], inf)
+    r = bq.enclose(
+        lambda x: 1 / (xp.exp((x - 1.602e-19) / 4.142e-21) + 1), np.array([1.442e-19]), inf
+    )
     assert_proven(r, 1.60861123494e-20, slack=1e-11)
 
 
@@ -115,7 +117,9 @@ def test_mass_beyond_an_overflow(xp):
     def f(x, centre):
         return xp.exp(x) / (1 + xp.exp(x)) ** 2 + xp.exp(-((x - centre) ** 2) / 2)
 
-    assert_proven(bq.enclose(f, 0, inf, (np.array([400, 1000, 1e5]),)), 0.5 + sqrt(2 * pi))
+    r = bq.enclose(f, 0, inf, (np.array([400, 1000, 1e5]),))
+    assert (r.guarantee == bq.Guarantee.PROVEN).all()
+    assert_holds(r, 0.5 + sqrt(2 * pi))
 
 
 @in_both

@@ -68,7 +68,7 @@ def test_tolerances(rtol, atol):
 
 
 def test_a_looser_tolerance_costs_less():
-    args = sweep(ALONE, "peak")
+    args = sweep(50, "peak")
     loose, tight = (bq.enclose(features, 0, 1, args, rtol=rtol) for rtol in (1e-3, 1e-12))
     assert loose.evaluations.sum() < 0.8 * tight.evaluations.sum()
 

@@ -43,6 +43,16 @@ def _library(xp, common, special, cond):
     def table(values, like):
         return xp.asarray(values, like.dtype)
 
+    # NumPy cannot index an array of its own by a traced value, so there these are choices.
+    def take(values, u, like=None):
+        entries = table(values, u if like is None else like)
+        if xp is jnp:
+            return entries[u.astype(np.int32)]
+        return np.select([u < n + 1 for n in range(len(values))], list(entries))
+
+    def lookup(u, knots, values):
+        return take(values, xp.searchsorted(table(knots, u), u), u)
+
     return SimpleNamespace(
         **{name: getattr(xp, name) for name in (*_SAME, "floor", "ceil", "round", "sign", "mod")},
         **{name: getattr(xp, name) for name in ("cbrt", "sinc", "power", "where", "stack")},
@@ -58,15 +68,9 @@ def _library(xp, common, special, cond):
         cond=cond,
         table=table,
         real=lambda whole, like: whole.astype(like.dtype),
-        take=lambda values, u, like=None: xp.choose(
-            u.astype(np.int32), table(values, u if like is None else like), mode="clip"
-        ),
+        take=take,
         interp=lambda u, *tables: xp.interp(u, *(table(t, u) for t in tables)),
-        lookup=lambda u, knots, values: (
-            jnp.asarray(values, u.dtype)[jnp.searchsorted(table(knots, u), u)]
-            if xp is jnp
-            else np.select([u <= knot for knot in knots], values[:-1], values[-1])
-        ),
+        lookup=lookup,
         mixture=lambda g, weights, u: xp.sum(g(table(weights, u) * u)),
         spline=bq.spline(_SPLINE),
         spline_slope=bq.spline(_SPLINE.derivative()),

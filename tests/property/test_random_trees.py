@@ -24,6 +24,7 @@ PLANS = [
     (0, "float64", "own", "whole line", "array"),
     (1, "float64", "own", "power at 0", "real", None, "jax.numpy"),
     (1, "float64", "gradient", "plain", "real"),
+    (1, "float64", "pole", "plain", "complex"),
 ]
 
 

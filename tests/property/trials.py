@@ -22,7 +22,8 @@ SIZES = {"shared": 1024, "interpolated": 8192}
 OWN_SIZE = 24
 CHECKED = 48
 """The members of a batch that are held against Arb, besides those at the edges of its ranges."""
-MODES = ("own", "own", "shared", "shared", "interpolated", "starved", "points", "once", "gradient")
+MODES = ("own", "own", "shared", "shared", "interpolated", "starved", "points", "once")
+MODES += ("gradient", "pole")
 
 
 class Change(NamedTuple):
@@ -109,7 +110,8 @@ class Trial:
     tree: Tree
     dtype: str = "float64"
     mode: str = "own"
-    """One of `MODES`: "once" is a pair applied once, and "gradient" the derivative by p."""
+    """One of `MODES`: "once" is a pair applied once, "gradient" the derivative by p, and "pole"
+    the principal value with the integrand times x - c, plus q, as its numerator."""
     change: str = "plain"
     output: str = "real"
     pair: str | None = None
@@ -126,7 +128,14 @@ class Trial:
         at = At(m, s, s, p, q, n)
         value = None if self.output == "real" else self.tree.value(at)
         in_s = OUTPUTS[self.output][1](m, value, self.tree.slope(at), s)
+        if self.mode == "pole":  # Written out, so that the factor x - c is not seen.
+            in_x = in_s * change.slope(m, x, k)
+            return amplitude * (x * in_x - self.pole(k) * in_x + q)
         return amplitude * in_s * change.slope(m, x, k)
+
+    def pole(self, k):
+        """Every k is short enough for this to be exact."""
+        return 2 * k - 1.25 + sum(CHANGES[self.change].span) / 2
 
     def exact(self, a, b, p, q, n, k):
         """The real components of the integral at amplitude 1."""
@@ -142,6 +151,10 @@ class Trial:
                 value = sign * self.tree.value(At(ARB, s, side, p, arb(q), int(n)))
                 weights = OUTPUTS[self.output][0](s)
                 totals = [total + value * w for total, w in zip(totals, weights, strict=False)]
+        if self.mode == "pole":
+            c = self.pole(arb(k))
+            closed = q * abs((b - c) / (a - c)).log()
+            totals = [t + closed * (i == 0 or self.output == "array") for i, t in enumerate(totals)]
         return totals
 
     def exact_slope(self, a, b, p, *rest):
@@ -155,6 +168,7 @@ class Trial:
         info, size = np.finfo(self.dtype), SIZES.get(self.mode, OWN_SIZE)
         a, b = self._limits(rng, size, harsh)
         p, q, k = (self._spread(rng, size, *span) for span in ((-1, 1), (-1, 1), (0.25, 1)))
+        k = np.round(2**14 * k) / 2**14 if self.mode == "pole" else k
         n = rng.integers(1, 5, size, np.int32)
         if self.mode in SIZES:  # One to three inputs are swept.
             fixed = rng.permutation(6)[rng.integers(1, 4) :]
@@ -206,6 +220,8 @@ class Trial:
         options = draw.options | {"check": "proof", "backend": self.backend}
         if self.mode == "points":
             options |= {"points": [draw.p], "max_evals": 2 * options["max_evals"]}
+        if self.mode == "pole":
+            options["pole"] = self.pole(draw.k)
         if self.mode != "gradient":
             return bq.enclose(self.integrand, *draw[:2], draw[2:-1], **options)
         a, b, *params = (xr.DataArray(x, dims=["member"][: x.ndim]) for x in draw[:-1])
@@ -268,10 +284,12 @@ class Trial:
 
 def random_trial(dealer: Dealer, backend: str) -> Trial:
     mode, dtype = dealer.deal(MODES), dealer.deal(("float64", "float64", "float32"))
-    finite = mode in ("once", "points") or dealer.deal((True, False))
+    finite = mode in ("once", "points", "pole") or dealer.deal((True, False))
     change = dealer.deal(("plain", "plain", "far") if finite else list(CHANGES)[2:])
     output = dealer.deal(("real", "real", "real", *OUTPUTS))
-    paired = mode == "once" or (finite and mode not in SIZES and dealer.rng.random() < 0.2)
+    paired = mode == "once" or (
+        finite and mode not in (*SIZES, "pole") and dealer.rng.random() < 0.2
+    )
     tree = dealer.tree(dealer.deal((0, 1, 1, 2) if finite else (0, 1)))
     pair = dealer.deal(PAIRS) if paired else None
     return Trial(tree, dtype, mode, change, output, pair, dealer.deal(LIBRARIES), backend)
