@@ -38,14 +38,17 @@ class Status(IntEnum):
 
 _ADVICE = {
     Status.OK: "nothing to do",
-    Status.BUDGET_SPENT: "raise max_evals, loosen rtol, or name the break points in points",
+    Status.BUDGET_SPENT: (
+        "raise max_evals, loosen rtol, or name the break points in points; an oscillating tail "
+        "needs a phase that is linear in x, so substitute (u = x**2 in cos(x**2))"
+    ),
     Status.ROUNDING_FLOOR: (
         "rounding allows no better: set atol if the integral is near zero, loosen rtol, "
-        "or use float64"
+        "or use float64; or a singular end or a tail may reach beyond the range of floats"
     ),
     Status.NON_FINITE: (
         "a value, a limit or a parameter is NaN or infinite: check the domain of f, "
-        "or pass skipna=True for sampled data"
+        "return its logarithm with log=True if it overflows, or pass skipna=True for sampled data"
     ),
     Status.DIVERGENT: "it seems not to exist: if it does, name its singularities in points",
 }

@@ -5,6 +5,8 @@ from typing import Any
 
 import xarray as xr
 
+from batchquad.datasets.explain import Explanation
+from batchquad.datasets.member import explain_member
 from batchquad.datasets.plot import plot
 from batchquad.datasets.report import summarize
 from batchquad.datasets.samples import integrate_along
@@ -51,6 +53,24 @@ class DatasetAccessor(SamplesAccessor):
         A lazy result is computed block by block and not kept, so store it first if it is costly.
         """
         return summarize(self._obj)
+
+    def explain(self, f: Any, /, **selection: Any) -> Explanation:
+        """Integrate one member of a result of `bq.integrate` again, and show what happened.
+
+        Args:
+            f: The function, or mapping of functions, that was integrated. A Dataset stores none.
+            **selection: A label for each dimension: the nearest is taken, or the position if it
+                has no coordinate. Along a dimension left out, the member that fared worst is taken.
+                What the Dataset does not store is given here too, as `bq.integrate` had it: a
+                limit, parameter, `points` or `pole` that varies and is no coordinate, and `pair`.
+
+        Returns:
+            An `Explanation`, as from `bq.explain`.
+
+        Raises:
+            ValueError: If an input is missing, or the integral is not the stored one.
+        """
+        return explain_member(self._obj, f, selection)
 
     def plot(
         self,

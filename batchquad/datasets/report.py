@@ -54,6 +54,11 @@ def summarize(ds: xr.Dataset) -> Summary:
         if by is not None:
             lines.append(f"derivative by {by}")
         lines += ["  " + line for line in _describe(figures, status)]
+    if "limits" in ds.attrs and any(computed[by, "PROVEN"] < status.size for by in quantities):
+        notes = ds.attrs.get("unproven", "").splitlines()
+        lines += ["why not proven, in the call that made this result"] * bool(notes)
+        lines += ["  " + note for note in notes]
+        lines.append("ds.batchquad.explain(f, **selection) takes one integral apart.")
     return Summary("\n".join(lines))
 
 
@@ -86,8 +91,7 @@ def _describe(figures: Mapping[Hashable, np.ndarray], like: xr.DataArray) -> lis
         f"status:      {_counted({s: figures[s.name] for s in Status})}",
     ]
     if figures["worst"] >= 0:
-        position = np.unravel_index(int(figures["worst position"]), like.shape)
-        place = ", ".join(_place(like, d, [i]) for d, i in zip(like.dims, position, strict=True))
+        place = place_of(like, int(figures["worst position"]))
         line = f"worst error: {figures['worst']:.1e}" + f" at {place}" * bool(place)
         if figures["worst relative"] >= 0:
             line += f"; worst relative error: {figures['worst relative']:.1e}"
@@ -99,6 +103,12 @@ def _describe(figures: Mapping[Hashable, np.ndarray], like: xr.DataArray) -> lis
     return lines
 
 
+def place_of(like: xr.DataArray, flat: int) -> str:
+    """Returns the labels of the element with this flat index."""
+    position = np.unravel_index(flat, like.shape)
+    return ", ".join(_place(like, dim, [i]) for dim, i in zip(like.dims, position, strict=True))
+
+
 def _place(like: xr.DataArray, dim: Hashable, positions: Any) -> str:
     """Where some positions along `dim` are, by label if there are labels."""
     if len(positions) == like.sizes[dim] > 1:
@@ -106,12 +116,12 @@ def _place(like: xr.DataArray, dim: Hashable, positions: Any) -> str:
     name = dim if dim in like.coords else f"{dim} position"
     labels = like.get_index(dim)[positions]
     if len(labels) <= _MOST_LABELS_LISTED:
-        return f"{name} = {', '.join(map(_show, labels))}"
+        return f"{name} = {', '.join(map(show, labels))}"
     ends = (labels.min(), labels.max()) if labels.dtype.kind in "iufmM" else labels[[0, -1]]
-    return f"{name} = {_show(ends[0])} to {_show(ends[1])}"
+    return f"{name} = {show(ends[0])} to {show(ends[1])}"
 
 
-def _show(label: Any) -> str:
+def show(label: Any) -> str:
     return f"{label:.6g}" if isinstance(label, float | complex | np.inexact) else str(label)
 
 
