@@ -1,186 +1,167 @@
-"""batchquad beside SciPy, quadax and Arb."""
+"""Finds the quickest way to get a family right with a peer, and its time."""
 
 import signal
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.integrators import INTEGRATORS, SCIPY, Solver
-from benchmarks.measure import (
-    afresh,
-    best_seconds,
-    geometric_mean,
-    peak_megabytes,
-    print_table,
-    seconds,
-)
-from benchmarks.sweeps import RTOL, SIZE, SWEEPS, Sweep
+from benchmarks import routines
+from benchmarks.family import Family, Members
+from benchmarks.kronrod import kronrod
+from benchmarks.measure import duration, seconds, share
 
-PATIENCE = 0.5
-"""Seconds for one timing of a slow peer, which sets the size of its subsample."""
-RUN = 1000
-"""A subsample is made of runs of neighbours, as dense as in the whole sweep."""
+RIGHT = 0.99
+"""The share of members within the tolerance that makes a routine right."""
+LIMIT = 1.5
+"""Seconds after which a trial is stopped."""
+TIGHTER = (1, 1e-2, 1e-4)
+"""A routine that misses is asked again for these multiples of the tolerance."""
 
 
-class Row(NamedTuple):
-    setting: Any
-    count: int
-    sorted: float
-    shuffled: float
-    """Nanoseconds for each integral."""
-    error: float
-    wrong: int
-    """Reported as a success, and off by more than the tolerance."""
-    missed: bool
-    compiling: float
-    megabytes: float
+class Routine(NamedTuple):
+    name: str
+    solve: Callable[[Family, Members, float], np.ndarray]
+    chunks: tuple[int, ...]
+    sorts: bool = True
+    """Whether a chunk shares one mesh, so that neighbours are best."""
+    patience: float = 0.12
+    """Seconds after which a trial that has three chunks starts no more."""
+
+
+QUAD = Routine("quad", routines.quad, (10,), sorts=False)
+QUAD_VEC = Routine("quad_vec", routines.quad_vec, (100, 1000, 10_000, 100_000))
+CUBATURE = Routine("cubature", routines.cubature, (100, 1000, 10_000))
+TANHSINH = Routine("tanhsinh", routines.tanhsinh, (500, 5000), sorts=False)
+NQUAD = Routine("nquad", routines.nquad, (1,), sorts=False, patience=1.0)
+ARB = Routine("Arb", routines.arb, (1,), sorts=False, patience=1.0)
+NUMBA = Routine("Numba", kronrod, (4096,), sorts=False)
+
+_GENERAL = (QUAD, QUAD_VEC, CUBATURE, TANHSINH)
+SCIPY = {
+    "sweep": _GENERAL,
+    "elementary": _GENERAL,
+    "special": _GENERAL,
+    "table": (QUAD._replace(chunks=(1,)), QUAD_VEC, CUBATURE),
+    "oscillatory": (QUAD._replace(chunks=(2,)),),
+    "pole": (QUAD,),
+    "log": (TANHSINH,),
+    "several": tuple(
+        Routine(f"cubature {rule}", partial(routines.cubature, rule=rule), (10, 100, 1000))
+        for rule in ("gk21", "gk15")
+    ),
+}
+OTHER = {"elementary": NUMBA, "special": ARB, "several": NQUAD}
+
+
+class Trial(NamedTuple):
+    routine: str
+    chunk: int | None
+    rtol: float | None
+    """If tighter than the family's."""
+    seconds: float
+    """Scaled to all the members."""
+    timed: int
+    right: float
 
     @property
-    def first_call(self) -> float:
-        return self.compiling + self.sorted * 1e-9 * SIZE
+    def rank(self) -> tuple[float, float]:
+        """The least is the quickest that is right or, if none is, the one most often right."""
+        return -min(self.right, RIGHT), self.seconds
+
+    @property
+    def comparable(self) -> float | None:
+        """The time, unless the routine is mostly wrong."""
+        return self.seconds if self.right >= 0.5 else None
+
+    def __str__(self) -> str:
+        notes = [self.routine]
+        notes += [f"chunks of {self.chunk:,}"] if self.chunk else []
+        notes += [f"rtol {self.rtol:.0e}"] if self.rtol else []
+        notes += [f"{self.timed:,} timed"]
+        notes += [f"**only {share(self.right)} right**"] if self.right < RIGHT else []
+        return f"{duration(self.seconds)} ({', '.join(notes)})"
 
 
-def _subsample(p: np.ndarray, count: int, run: int) -> np.ndarray:
-    runs = max(count // run, 1)
-    starts = (np.arange(runs) + 0.5) * (len(p) - run) / runs
-    return p if count >= len(p) else p[(starts.astype(int)[:, None] + np.arange(run)).ravel()]
-
-
-def _measure(sweep: Sweep, solve: Solver, setting: Any, p: np.ndarray, before: float) -> Row:
-    first, (values, ok) = seconds(lambda: solve(p))
-    mixed = np.random.default_rng(1).permutation(p)
-    in_order = best_seconds(lambda: solve(p)) if first < 0.2 or _compiles(setting) else first
-    shuffled, (others, also_ok) = seconds(lambda: solve(mixed))
-    if shuffled < 0.2 or _compiles(setting):
-        shuffled = best_seconds(lambda: solve(mixed), 0.3)
-    errors = [sweep.relative_errors(q, np.asarray(v)) for q, v in ((p, values), (mixed, others))]
-    claims = [np.broadcast_to(claim, p.shape) for claim in (ok, also_ok)]
-    return Row(
-        setting,
-        len(p),
-        in_order / len(p) * 1e9,
-        shuffled / len(p) * 1e9,
-        float(np.max(errors)),
-        max(int(np.sum(claim & ~(e <= RTOL))) for claim, e in zip(claims, errors, strict=True)),
-        not np.all(np.less_equal(errors, RTOL)),
-        first - in_order if _compiles(setting) else 0.0,
-        peak_megabytes() - before,
-    )
-
-
-def _compiles(setting: Any) -> bool:
-    return isinstance(setting, str | tuple)
-
-
-def _within(limit: float, call: Callable[[], Any]) -> float:
-    """Its time, or infinity if it takes longer than the limit."""
-
-    def stop(*_: Any) -> None:
+@contextmanager
+def _at_most(limit: float) -> Iterator[None]:
+    def stop(*_: object) -> None:
         raise TimeoutError
 
     signal.signal(signal.SIGALRM, stop)
-    signal.setitimer(signal.ITIMER_REAL, limit)
-    try:
-        return seconds(call)[0]
-    except TimeoutError:
-        return np.inf
-    finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
+    with suppress(TimeoutError):
+        signal.setitimer(signal.ITIMER_REAL, limit)
+        try:
+            yield
+        finally:
+            signal.setitimer(signal.ITIMER_REAL, 0)
 
 
-def _run_compiled(sweep_name: str, name: str, setting: Any) -> Row:
-    sweep = SWEEPS[sweep_name]
-    p = sweep.parameters()
-    p = p if name.startswith("batchquad") else _subsample(p, 5 * RUN, RUN)
-    return _measure(sweep, INTEGRATORS[name][0](sweep, setting), setting, p, peak_megabytes())
+def _trial(
+    family: Family, members: Members, routine: Routine, chunk: int, rtol: float, to_beat: float
+) -> Trial | None:
+    """Times chunks from all over the batch; None if none ends, or if it is far behind `to_beat`."""
+    size = len(members[0])
+    sorts = routine.sorts and chunk < size
+    sorting, order = seconds(lambda: np.argsort(members[family.sort_by]) if sorts else None)
+    starts = np.arange(0, size, chunk)
+    # In the order of the golden sequence, any first few chunks are evenly spread.
+    spread = (0.5 + np.arange(len(starts)) * 0.6180339887) % 1
+    done, spent = [], 0.0
+    with _at_most(min(LIMIT, routine.patience + 6 * to_beat * chunk / size)):
+        for start in starts[spread.argsort().argsort()]:
+            part = order[start : start + chunk] if sorts else slice(start, start + chunk)
+            some = tuple(p[part] for p in members)
+            taken, values = seconds(partial(routine.solve, family, some, rtol))
+            done.append((*some, values))
+            spent += taken
+            if spent > routine.patience and len(done) >= 3:
+                break
+    if not done:
+        return None
+    *timed, values = map(np.concatenate, zip(*done, strict=True))
+    scaled = spent * size / len(values) + sorting * sorts
+    if scaled > 10 * to_beat and not routine.sorts:
+        return None
+    right = float(np.mean(family.errors(tuple(timed), values) <= family.rtol))
+    tighter = rtol if rtol < family.rtol else None
+    return Trial(routine.name, chunk if sorts else None, tighter, scaled, len(values), right)
 
 
-def _run_interpreted(sweep_name: str, name: str) -> Row:
-    """Picks the quickest setting by one run of each, and times as many as patience allows."""
-    sweep, (make, settings) = SWEEPS[sweep_name], INTEGRATORS[name]
-    p, pace = sweep.parameters(), {}
-    for setting in settings:
-        trial, solve = _subsample(p, setting or 100, setting or 1), make(sweep, setting)
-        limit = min(2 * min(pace.values(), default=1) * len(trial) + 0.05, 2)
-        time = _within(limit, partial(solve, trial))
-        pace[setting] = min(
-            time, _within(limit, partial(solve, trial)) if time < 0.1 else time
-        ) / len(trial)
-    best = min(pace, key=lambda setting: pace[setting])
-    return afresh(
-        _run_one, sweep_name, name, best, max(int(PATIENCE / pace[best]), 3 * (best or 100))
-    )
+def quickest(family: Family, size: int, among: Sequence[Routine]) -> Trial | None:
+    """Returns the best trial of the routines, over lengths of chunk and tolerances."""
+    members, trials, to_beat = family.draw(size), [], np.inf
+    for routine in among:
+        tolerances, previous = [family.rtol * factor for factor in TIGHTER], np.inf
+        for chunk in sorted({min(chunk, size) for chunk in routine.chunks}):
+            while trial := _trial(family, members, routine, chunk, tolerances[0], to_beat):
+                trials.append(trial)
+                if trial.right >= RIGHT or trial.seconds > to_beat or len(tolerances) == 1:
+                    break
+                tolerances.pop(0)
+            if trial and trial.right >= RIGHT:
+                to_beat = min(to_beat, trial.seconds)
+            # A longer chunk saves only overhead: at most tenfold, and nothing once it stops paying.
+            if not trial or trial.seconds > min(previous, 10 * to_beat):
+                break
+            previous = trial.seconds
+    return min(trials, key=lambda trial: trial.rank, default=None)
 
 
-def _run_one(sweep_name: str, name: str, setting: Any, count: int) -> Row:
-    sweep = SWEEPS[sweep_name]
-    p = _subsample(sweep.parameters(), count, setting or 1)
-    return _measure(sweep, INTEGRATORS[name][0](sweep, setting), setting, p, peak_megabytes())
+def scipy_at(family: Family, sizes: Sequence[int]) -> dict[int, Trial | None]:
+    """Returns SciPy's best at each size. The smaller ones try the largest's winner and `quad`."""
+    among, found = SCIPY[family.kind], {}
+    for size in sorted(set(sizes), reverse=True):
+        best = found[size] = quickest(family, size, among)
+        if best:
+            among = [r for r in among if r.name == best.routine or r is QUAD]
+    return found
 
 
-def _best(rows: list[Row]) -> Row:
-    """The fastest that meets the tolerance; if none does, the fastest all the same."""
-    return min(rows, key=lambda row: (row.missed, row.sorted))
-
-
-def _run(sweep_name: str, name: str, found: dict[str, Row]) -> Row:
-    settings = INTEGRATORS[name][1]
-    if not _compiles(settings[0]):
-        return _run_interpreted(sweep_name, name)
-    settings = [found["quadax"].setting] if name == "quadax, chunked" else settings
-    return _best([afresh(_run_compiled, sweep_name, name, setting) for setting in settings])
-
-
-def _ratios(rows: dict[str, Row]) -> list[float]:
-    ours, samples = rows["batchquad"], rows["batchquad, samples"]
-    scipy = _best([rows[name] for name in SCIPY])
-    return [
-        scipy.sorted / ours.sorted,
-        rows["quadax"].sorted / ours.sorted,
-        rows["quadax, chunked"].sorted / ours.sorted,
-        rows["Arb"].sorted / ours.sorted,
-        scipy.sorted / samples.sorted,
-        ours.shuffled / ours.sorted,
-        ours.first_call / rows["quadax"].first_call,
-    ]
-
-
-def main() -> None:
-    ratios = {}
-    for title, sweep in SWEEPS.items():
-        rows: dict[str, Row] = {}
-        for name in INTEGRATORS:
-            rows[name] = _run(title, name, rows)
-        ratios[title] = _ratios(rows)
-        header = ["", "setting", "timed on", "sorted, ns", "shuffled, ns", "worst error"]
-        print_table(
-            f"{title}: {sweep.formula} on [0, {sweep.b}], p in {list(sweep.span)}",
-            [*header, "silently wrong", "compile, s", "peak, MB"],
-            [
-                [
-                    name + " (misses)" * r.missed,
-                    " ".join(map(str, r.setting))
-                    if isinstance(r.setting, tuple)
-                    else r.setting or "",
-                    *(r.count, r.sorted, r.shuffled, f"{r.error:.0e}", r.wrong),
-                    *(round(r.compiling, 1), round(r.megabytes)),
-                ]
-                for name, r in rows.items()
-            ],
-        )
-    means = [geometric_mean(column) for column in zip(*ratios.values(), strict=True)]
-    header = [
-        "sweep",
-        "SciPy / ours",
-        "quadax / ours",
-        "chunked quadax / ours",
-        "Arb / ours",
-        "SciPy / samples",
-    ]
-    print_table(
-        "Ratios of times",
-        [*header, "shuffled / sorted", "first call, ours / quadax"],
-        [*([name, *row] for name, row in ratios.items()), ["geometric mean", *means]],
-    )
+def other_at(family: Family, size: int) -> tuple[float, Trial | None]:
+    """Returns the time of the other peer's first integral, which may compile, and its trial."""
+    routine = OTHER[family.kind]
+    first = seconds(partial(routine.solve, family, family.draw(1), family.rtol))[0]
+    return first, quickest(family, size, [routine])

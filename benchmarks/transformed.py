@@ -1,0 +1,83 @@
+"""batchquad beside quadax under `jax.jit`: compiling, and value with gradient."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import quadax
+
+from benchmarks.families import FAMILIES
+from benchmarks.family import JAX, Family, Members, written_in
+from benchmarks.measure import (
+    NO_ANSWER,
+    Run,
+    afresh,
+    best_seconds,
+    duration,
+    markdown,
+    ratio,
+    seconds,
+    share,
+    start_jax,
+)
+
+ELEMENTARY = {name: family for name, family in FAMILIES.items() if family.kind == "elementary"}
+LIMIT = 45
+
+
+class Compiled(NamedTuple):
+    compiling: float
+    running: float
+    right: float
+    """The share of members whose value meets the tolerance, and whose gradient is finite."""
+
+
+def with_batchquad(family: Family, members: Members) -> Any:
+    return family.enclose(members, written_in(JAX, family.f)).estimate
+
+
+def with_quadax(family: Family, members: Members) -> Any:
+    f, adjoint = written_in(JAX, family.f), quadax.LeibnizAdjoint()
+
+    def one(*p: Any) -> Any:
+        limits = jnp.array(family.limits(*p), float)
+        return quadax.quadgk(f, limits, p, epsabs=0.0, epsrel=family.rtol, adjoint=adjoint)[0]
+
+    return jax.vmap(one)(*members)
+
+
+def _compiled(solve: Callable[..., Any], family: Family, size: int, gradient: bool) -> Compiled:
+    def function(members: Members) -> Any:
+        if not gradient:
+            return solve(family, members), ()
+        values, pull_back = jax.vjp(partial(solve, family), members)
+        return values, pull_back(jnp.ones(size))[0]
+
+    start_jax()
+    members = family.draw(size)
+    on_device = jax.device_put(members)
+    compiling, program = seconds(lambda: jax.jit(function).lower(on_device).compile())
+    running, (values, slopes) = best_seconds(partial(program, on_device), 0.2)
+    values = np.where(np.isfinite(slopes).all(axis=0), values, np.nan)
+    return Compiled(compiling, running, np.mean(family.errors(members, values) <= family.rtol))
+
+
+def _row(name: str, family: Family, size: int, gradient: bool) -> list[Any]:
+    both = [
+        afresh(_compiled, solve, family, size, gradient, limit=LIMIT)
+        for solve in (with_batchquad, with_quadax)
+    ]
+    row: list[Any] = [name]
+    for ours, theirs in ([c and c.compiling for c in both], [c and c.running for c in both]):
+        row += [duration(ours), duration(theirs), ratio(theirs, ours)]
+    return row + [share(c.right) if c else NO_ANSWER for c in both]
+
+
+def beside_quadax(gradient: bool, run: Run) -> Iterator[str]:
+    size = run.size(1000)
+    header = ["family", "compiling", "quadax", "quadax / ours"]
+    header += [f"running, {size:,}", "quadax", "quadax / ours", "right", "quadax right"]
+    return markdown(header, (_row(*item, size, gradient) for item in run.chosen(ELEMENTARY)))
