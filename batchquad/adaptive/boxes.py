@@ -55,7 +55,11 @@ def aim(
         lambda rows: _changes(cells, pieces.at(rows), members),
         (xp.zeros((len(errors), 1), m.dtype),),
     )
-    rough = rough | xp.all(bound.noise == INF, axis=0)
+    rough = rough | (xp.all(bound.noise == INF, axis=0) & ~xp.any(rough, axis=0))
+    # A singular face comes first, unless cuts beside it have not brought a bound.
+    helps = xp.all(bound.by_range(m) < INF, axis=0) | (pieces.hi > 0.01)
+    faces = np.c_[[*cells.chart.box.singular]] & (pieces.lo == 0) & helps  # type: ignore[union-attr]
+    changes = xp.where(faces, 3 + pieces.hi**0.01, changes)
     score = xp.where(rough, 1e3 * (1 + changes), xp.log(errors))
     axis = xp.argmax(xp.where(tails, 1e5 - xp.log1p(pieces.lo), score), axis=0)
     unknown = xp.full(1, np.nan, m.dtype)
@@ -81,8 +85,13 @@ def peak(m: Engine, output: Node, known: dict[Node, Array], ranges: Ranges, size
     operands as [*shape, 1, 1, member].
     """
     xp, count, side = m.xp, math.prod(output.shape), 9 if len(ranges) == 2 else 5
-    grid = m.array(np.indices([side] * len(ranges)).reshape(len(ranges), 1, -1, 1) * 2 / (side - 1) - 1)
-    first, own = m.array([-1.0 if lo else 0.0 for lo, _ in ranges])[:, None, None, None], np.arange(count)
+    grid = m.array(
+        np.indices([side] * len(ranges)).reshape(len(ranges), 1, -1, 1) * 2 / (side - 1) - 1
+    )
+    first, own = (
+        m.array([-1.0 if lo else 0.0 for lo, _ in ranges])[:, None, None, None],
+        np.arange(count),
+    )
 
     def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
         steps, centre, reach, *_ = state
@@ -97,7 +106,9 @@ def peak(m: Engine, output: Node, known: dict[Node, Array], ranges: Ranges, size
         best = xp.take_along_axis(places, xp.argmax(f, axis=1, keepdims=True)[None], axis=2)
         top = xp.max(f, axis=1)
         moved = xp.max(abs(best - centre), axis=0) > 0.9 * reach
-        reach = xp.where(moved & (top > state[3])[:, None], xp.minimum(1.5 * reach, 0.5), 0.5 * reach)
+        reach = xp.where(
+            moved & (top > state[3])[:, None], xp.minimum(1.5 * reach, 0.5), 0.5 * reach
+        )
         return steps + 1, best, reach, top, top - xp.min(f, axis=1)
 
     def is_steep(state: tuple[Array, ...]) -> Array:

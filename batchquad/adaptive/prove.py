@@ -23,8 +23,10 @@ from batchquad.result import Array, Enclosure, Guarantee, Status
 
 __all__ = ["Problem", "prove"]
 
-NODES = {"float32": (8, 8, 8, 6), "float64": (16, 16, 14, 10)}
+NODES = {"float32": (8, 8, 8, 6), "float64": (16, 16, 16, 12)}
 _RADII = (0.3, 0.65, 1.5)
+_BOX_RADII = (0.3, 0.4, 0.55, 1.0)
+"""Closer together, since a piece that is too short costs more in several variables."""
 MOST_PIECES = 2**18
 """For one integral in NumPy. A compiled pool is set aside beforehand, and has at most an eighth."""
 _SMALL_POOL = 256
@@ -42,7 +44,8 @@ def _plan(m: Engine, batch: Batch, size: int) -> Plan:
     problem, chart = batch.problem, batch.chart
     budget, segments = int(problem.goal.max_evals), len(chart.edges) - 2 + chart.sides
     nodes = box_nodes(m.dtype.name, chart.dimensions, budget // (len(problem.points) + chart.sides))
-    rule = rules.gauss(nodes, _RADII) if problem.pair is None else rules.of_pair(problem.pair)
+    radii = _BOX_RADII if chart.box else _RADII
+    rule = rules.gauss(nodes, radii) if problem.pair is None else rules.of_pair(problem.pair)
     cost = len(rule.nodes) ** chart.dimensions
     most = MOST_PIECES
     if m.compiled:

@@ -207,6 +207,9 @@ class Search:
         error = xp.minimum(by_rule, by_range)
         axis = state.notes.axis
         at = splitting.surroundings(self.cells, pieces, axis)
+        if self.cells.chart.box:  # Beside a limit that is not 0, a doubt may be one of rounding.
+            rounded = xp.any(bound.doubtful, axis=0) & ~at.singular
+            at = at._replace(resolution=m.eps * xp.astype(rounded, m.dtype))
         piece = tuple(xp.take_along_axis(x, axis[None], axis=0)[0] for x in pieces[3:])
         lo, hi, _ = piece
 

@@ -1,6 +1,7 @@
 """Proofs that the members of a cell share, on the host."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,8 +21,9 @@ _FEWEST = 200
 """Fewer members than this are proven one by one."""
 _SMALLEST_CELL = 12
 _MANY_KNOTS = 48
-_NODES = {1: 32, 2: 24, 3: 16, 4: 10}
+_NODES = {1: 32, 2: 24, 3: 24, 4: 14}
 _RADII = (0.2, 0.4, 0.8, 1.8, 5.0, 20.0)
+_BOX_RADII = (0.2, 0.28, 0.42, 0.8, 1.8, 6.0)
 _COUNTS = np.array([1, 2, 3, 4, 5, 6, 8, 10, 12, 14, 16, 20, 24, 28, 32])
 _POINTS = np.array([2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 14, 16, 18, 20, 24, 28, 32])
 _SAMPLED = (0.0, 0.35, 0.65, 1.0)
@@ -49,14 +51,19 @@ class _SharedProof:
         sampled = index[:, (np.array(_SAMPLED) * (index.shape[1] - 1)).astype(int)]
         few = Members(m, chart, batch.operands_at(sampled))
         paths = batch.paths(few.edges[:, 0, :, 0], len(index), spare_zero=True)
-        lanes = Lanes(m, chart.dimensions * len(_RADII))
+        radii = _BOX_RADII if chart.box else _RADII
+        lanes = Lanes(m, chart.dimensions * len(radii))
         tables = _tables(batch)
         cells = Cells(chart, boxes, paths, few, lanes, tables=tables)
         self.most_nodes = 8 if tables else _NODES[chart.dimensions] * m.dtype.itemsize // 8
         floats = all(x.dtype == m.dtype for x in batch.swept.values())
         self.interpolates = floats and index.shape[1] > 4 * 10 ** len(batch.swept)
         # Shorter pieces leave room for wider discs about the parameters.
-        rule = rules.gauss(self.most_nodes // (1 + bool(self.interpolates or tables)), _RADII)
+        rule = rules.gauss(
+            self.most_nodes // (1 + bool((self.interpolates and not chart.box) or tables)), radii
+        )
+        if chart.box:  # The sampled values only guide the search, so half the nodes will do.
+            rule = replace(rules.gauss(len(rule.nodes) // 2, radii), factors=rule.factors)
         self.accumulator = Accumulator(cells, few, rule, len(index) * (effort.rows + 3))
         # Pieces integrated by parts cost values of f for each member, and cannot be interpolated.
         self.accumulator.few_radians += index.shape[1] / 2
@@ -77,9 +84,10 @@ class _SharedProof:
         """With the fewest nodes that keep each row of some cells to its share of the error."""
         m, bound, cell = self.m, self.mesh.bound, self.mesh.pieces.cell
         share = (allowed / np.maximum(np.bincount(cell, minlength=len(cells)), 1))[:, cell]
+        radii = self.accumulator.rule.radii
         counts = _COUNTS[: np.searchsorted(_COUNTS, self.most_nodes, "right")]
         # A rule's error falls by the same factor with each node.
-        first, second = (rules.gauss_factors(n, _RADII)[:, None, None] for n in (0, 1))
+        first, second = (rules.gauss_factors(n, radii)[:, None, None] for n in (0, 1))
         target = np.maximum(share, 0.1 * bound.noise) / len(bound.drifts)
         needed = np.fmin.reduce(np.log(bound.drifts * first / target) / np.log(first / second), 1)
         negligible = bound.by_range(m) <= share
@@ -174,8 +182,12 @@ def prove_shared(batch: Batch, effort: Effort, outcome: Outcome) -> np.ndarray:
         if not groups:
             break
         cells = grouping.cells(batch, groups, size, grouping.influences(batch, index))
-        rows = min(effort.rows, 64 * chart.dimensions**2 + 4 * knots + 2 * size)
-        blind = 4 * len(chart.edges) * chart.dimensions**2 + 3 * knots + 32 * bool(chart.switches)
+        rows = min(effort.rows, 64 * chart.dimensions**3 * chart.sides + 4 * knots + 2 * size)
+        blind = (
+            4 * len(chart.edges) * chart.dimensions**3 * chart.sides
+            + 3 * knots
+            + 32 * bool(chart.switches)
+        )
         step = max(2**19 // (math.prod(chart.values.shape) * size), 1)
         may_defer = size >= 25 * 10 ** len(swept)
         for start in range(0, len(cells), step):

@@ -48,7 +48,8 @@ def enclose_nd(
 
     Example:
         >>> import numpy as np, batchquad as bq
-        >>> r = bq.enclose_nd(lambda x, y, k: np.exp(-k * y), [(0, np.inf), (lambda x, k: x, np.inf)], (2.0,))
+        >>> ranges = [(0, np.inf), (lambda x, k: x, np.inf)]
+        >>> r = bq.enclose_nd(lambda x, y, k: np.exp(-k * y), ranges, (2.0,))
         >>> bool(r.lower <= 0.25 <= r.upper), bq.Guarantee(r.guarantee).name
         (True, 'PROVEN')
     """

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import mul
@@ -97,7 +97,12 @@ def _limit(place: int, sign: int, value: Any) -> Any:
     if sign and not (isinstance(value, float) and value == sign * math.inf):
         raise ValueError(f"{name} is infinite in some places only. Integrate those apart.")
     is_complex = "complex" in str(getattr(value, "dtype", type(value)))
-    if value is None or isinstance(value, list | tuple) or is_complex or getattr(value, "shape", ()):
+    if (
+        value is None
+        or isinstance(value, list | tuple)
+        or is_complex
+        or getattr(value, "shape", ())
+    ):
         raise TypeError(f"{name} must return one real number. Pass arrays to it through args.")
     return plain(name, value)
 
@@ -146,7 +151,8 @@ class RegionPlan:
     ) -> None:
         self._region, self._options, self._gradient = region, options, gradient
         self._plans: dict[Signs, tuple[Plan, str | None]] = {}
-        signs, _, part = next(iter(self._parts(inputs)))
+        self._inputs, self._own_parts = inputs, list(self._parts(inputs))
+        signs, _, part = self._own_parts[0]
         first, why = self._plan(signs, part)
         self.method = first.method._replace(fallback=why)
         self.calls_f, self.is_compiled = first.calls_f, first.is_compiled
@@ -176,7 +182,7 @@ class RegionPlan:
         )
         return plan(_Nested(g, ranges, options), inputs, options, self._gradient), why
 
-    def _parts(self, inputs: Inputs) -> Any:
+    def _parts(self, inputs: Inputs) -> Iterator[tuple[Signs, Any, Inputs]]:
         """Yields each pattern, the places of its members unless they are all, and their inputs."""
         signs = self._region.signs(inputs.args)
         for pattern in itertools.product(*(np.unique(s).tolist() or [0] for s in signs)):
@@ -192,7 +198,7 @@ class RegionPlan:
 
     def solve(self, inputs: Inputs, gradient: Sequence[int | str] = ()) -> Solution:
         """Returns the integrals for these inputs, which are of the kinds that were planned for."""
-        parts = list(self._parts(inputs))
+        parts = self._own_parts if inputs is self._inputs else list(self._parts(inputs))
         found = [self._plan(signs, part)[0].solve(part, gradient) for signs, _, part in parts]
         if parts[0][1] is None:
             return found[0]
@@ -229,6 +235,10 @@ class _Nested:
         if self.depth == len(self.ranges):
             return self.g(*outer, *args)
         inner, options = replace(self, depth=self.depth + 1), self.options
-        settings: dict[str, Any] = {"check": "samples", "max_evals": options.max_evals, "log": options.log}
+        settings: dict[str, Any] = {
+            "check": "samples",
+            "max_evals": options.max_evals,
+            "log": options.log,
+        }
         settings |= {"backend": options.backend, "dtype": options.dtype}
         return enclose(inner, *self.ranges[self.depth], (*outer, *args), **settings).estimate

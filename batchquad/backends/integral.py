@@ -71,7 +71,9 @@ def require_proof(options: Options, why: str) -> None:
     if options.check == "proof":
         raise NoProofError(f"check='proof' cannot be met, because {why}.", why)
     if options.ranges:
-        raise NoProofError(f"An integral over several variables needs a proof here, but {why}.", why)
+        raise NoProofError(
+            f"An integral over several variables needs a proof here, but {why}.", why
+        )
 
 
 def settled(options: Options, obstacle: str | None) -> Options:

@@ -104,7 +104,8 @@ def integrate_nd(
         IntegrationWarning: Once, if any status is not OK or "auto" could not prove the bounds.
 
     Example:
-        >>> ds = integrate_nd(lambda x, y, k: y**k, {"x": (0, 1), "y": (0, lambda x: x)}, {"k": [0, 1]})
+        >>> triangle = {"x": (0, 1), "y": (0, lambda x: x)}
+        >>> ds = integrate_nd(lambda y, k: y**k, triangle, {"k": [0, 1]})
         >>> round(float(ds.estimate.sel(k=0)), 6)
         0.5
     """

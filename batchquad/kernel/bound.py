@@ -84,7 +84,9 @@ def schwarz(m: Engine, size: Array, radius: Any, drift: Array) -> Array:
 
 def power_drift(m: Engine, u: Bound, exponent: Any) -> Array:
     """(|u| + T)^n - |u|^n, and so by the mean value theorem n T (|u| + T)^(n - 1)."""
-    reach = iv.up(m, iv.magnitude(m, u.range) + u.drift)
     whole = isinstance(exponent, int)
+    if whole and exponent == 2:  # Exactly T (2 |u| + T).
+        return u.drift * (2 * iv.magnitude(m, u.range) + u.drift)
+    reach = iv.up(m, iv.magnitude(m, u.range) + u.drift)
     grown = iv.whole_power(reach, exponent - 1) if whole else reach ** (exponent - 1)
     return exponent * u.drift * (grown + m.tiny)

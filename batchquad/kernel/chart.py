@@ -53,6 +53,8 @@ class Box(NamedTuple):
     endless: tuple[bool, ...]
     singular: tuple[bool, ...]
     """f may be singular where that t is 0."""
+    factors: tuple[Node, ...]
+    """If any, a function of each variable. The chart's values are then their product."""
 
 
 class WaveChart(NamedTuple):

@@ -1,5 +1,6 @@
 """What is proven of the integral over each piece, and the rule's value there."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from functools import partial, reduce
@@ -82,10 +83,10 @@ def _coordinate(m: Engine, piece: Sequence[Array], radii: np.ndarray) -> tuple[B
     """t = lo + w s or lo exp(w s), and dt/ds, for s in [0, 1] and on discs about it."""
     xp, (lo, hi, logarithmic) = m.xp, (x[None] for x in piece)
     width, rounding = _stretch(m, lo, hi, logarithmic), (np.arange(len(radii)) == 0)[:, None]
-    # The width in log t is off by an epsilon for the quotient, and by 8 of itself for the logarithm.
+    # The width in log t is off by an epsilon for the quotient, and 8 of itself for the logarithm.
     lost = m.eps * xp.where(logarithmic, 8 * width + 1, width)
     reach = iv.above(m, (width + lost) * m.array(radii[:, None]))
-    # The node, its product with the width and the sum are rounded; or the exponential and a product.
+    # The node, its product with the width and the sum are rounded; or an exponential and a product.
     linear = xp.where(rounding, iv.above(m, m.eps * (2 * width + 0.5 * hi)), reach)
     span = iv.widened(m, iv.point(width), 1, lost + m.tiny)
     if m.everywhere(~logarithmic):
@@ -238,34 +239,68 @@ def place_nodes(m: Engine, piece: Sequence[Array], nodes: Array) -> tuple[Array,
     return t, xp.where(logarithmic, width * t, width)
 
 
-def apply_rule(cells: Cells, pieces: Pieces, members: Members, rules: Sequence[Rule]) -> Array:
-    """The product of one rule for each variable, as [component, row, member]."""
-    m, xp, chart, count = cells.m, cells.m.xp, cells.chart, len(rules)
-    rows, each = len(pieces.cell), math.prod(len(rule.nodes) for rule in rules) * members.count
-    if chart.box and not m.compiled and rows > (step := max(_AT_ONCE // (each * chart.width), 1)):
-        blocks = (pieces.at(slice(start, start + step)) for start in range(0, rows, step))
-        return xp.concat([apply_rule(cells, block, members, rules) for block in blocks], axis=1)
-    m.poll()
-    known, weights = cells.values(pieces, members), []
-    (scale,) = evaluate.run(m, [chart.scale], known, 3)
-    if cells.tables:
-        piece = pieces.lo[0, :, None], pieces.hi[0, :, None], pieces.logarithmic[0, :, None]
-        known[knots.LENGTH], place = scale, partial(place_nodes, m, piece)
-        return knots.between_knots(m, chart.values, cells.tables, known, place, *rules) * scale[0]
-    # Each variable has an axis of its own, so a part of f costs only the nodes that it depends on.
+def _summed(
+    m: Engine, node: Node, known: dict[Node, Array], nodes: dict[int, tuple[Array, Array]]
+) -> Array:
+    """The weighted sum of a node's values, given t and the weights of each of its variables.
+
+    Each variable has an axis of its own, so a part of f costs only the nodes that it depends on.
+    """
+    xp, count = m.xp, len(nodes)
     more = (..., *[None] * (count - 1), slice(None), slice(None))
-    known = {node: x[more] if np.ndim(x) > 2 else x for node, x in known.items()}
-    for axis, rule in enumerate(rules):
-        piece = pieces.lo[axis], pieces.hi[axis], pieces.logarithmic[axis]
-        t, slope = place_nodes(m, piece, m.array(rule.nodes[:, None]))
-        known[variable(axis)] = t[*[None] * axis, :, *[None] * (count - 1 - axis), :, None]
-        weights.append(slope * m.array(rule.weights[:, None]))
-    (values,) = evaluate.run(m, [chart.values], known, 2 + count)
-    for weight in weights:
-        shape = len(values), len(weight), *values.shape[2:-2], rows, values.shape[-1]
+    known = {u: x[more] if np.ndim(x) > 2 else x for u, x in known.items()}
+    for place, (axis, (t, _)) in enumerate(nodes.items()):
+        known[variable(axis)] = t[*[None] * place, :, *[None] * (count - 1 - place), :, None]
+    (values,) = evaluate.run(m, [node], known, 2 + count)
+    for _, weight in nodes.values():
+        shape = len(values), len(weight), *values.shape[2:-2], weight.shape[1], values.shape[-1]
         values = xp.broadcast_to(values, shape)
         if m.compiled or (values.shape[-1] == 1 and count == 1):
             values = xp.sum(values * weight[:, *[None] * (values.ndim - 4), :, None], axis=1)
         else:
             values = xp.einsum("cn...rs,nr->c...rs", values, weight)
-    return values * scale[0]
+    return values
+
+
+def _summed_on_host(
+    cells: Cells, known: dict[Node, Array], nodes: dict[int, tuple[Array, Array]], members: int
+) -> Array:
+    """`_summed` for boxes, in blocks of rows and members that fit the cache."""
+    m, chart, rows = cells.m, cells.chart, nodes[0][0].shape[1]
+    if factors := chart.box and chart.box.factors:
+        # The product of the sums is the sum of the products, unless something leaves the range.
+        sums = [_summed(m, u, known, {n: nodes[n]}) for n, u in enumerate(factors)]
+        if all(((abs(u) > m.tiny**0.2) & (abs(u) < m.largest**0.2)).all() for u in sums):
+            return reduce(mul, sums)
+    most = max(_AT_ONCE // (math.prod(len(t) for t, _ in nodes.values()) * chart.width), 1)
+    found = np.empty((chart.values.shape[0], rows, members), m.dtype)
+    length, step = min(most, members), max(most // members, 1)
+    for row, member in itertools.product(range(0, rows, step), range(0, members, length)):
+        m.poll()
+        some = slice(row, row + step), slice(member, member + length)
+        own = {
+            u: x[
+                ..., *(s if n > 1 else slice(None) for s, n in zip(some, x.shape[-2:], strict=True))
+            ]
+            for u, x in known.items()
+        }
+        at = {n: (t[:, some[0]], weight[:, some[0]]) for n, (t, weight) in nodes.items()}
+        found[:, *some] = _summed(m, chart.values, own, at)
+    return found
+
+
+def apply_rule(cells: Cells, pieces: Pieces, members: Members, rules: Sequence[Rule]) -> Array:
+    """The product of one rule for each variable, as [component, row, member]."""
+    m, chart, known, nodes = cells.m, cells.chart, cells.values(pieces, members), {}
+    (scale,) = evaluate.run(m, [chart.scale], known, 3)
+    if cells.tables:
+        ends = pieces.lo[0, :, None], pieces.hi[0, :, None], pieces.logarithmic[0, :, None]
+        known[knots.LENGTH], place = scale, partial(place_nodes, m, ends)
+        return knots.between_knots(m, chart.values, cells.tables, known, place, *rules) * scale[0]
+    for axis, rule in enumerate(rules):
+        piece = pieces.lo[axis], pieces.hi[axis], pieces.logarithmic[axis]
+        t, slope = place_nodes(m, piece, m.array(rule.nodes[:, None]))
+        nodes[axis] = t, slope * m.array(rule.weights[:, None])
+    if chart.box and not m.compiled:
+        return _summed_on_host(cells, known, nodes, members.count) * scale[0]
+    return _summed(m, chart.values, known, nodes) * scale[0]

@@ -22,7 +22,10 @@ from batchquad.tracing.graph import ONE, ZERO, Node, apply, in_order, select, va
 
 _LONGEST = 160
 """The most steps in an argument that is factored."""
+_UNDEFINED = graph.constant(math.nan)
 Corner = tuple[int, ...]
+Factors = dict[int | None, Node]
+"""For each variable a function of it alone, and under None the rest."""
 
 
 @lru_cache(maxsize=64)
@@ -33,6 +36,52 @@ def axes_of(output: Node) -> dict[Node, frozenset[int]]:
         own = frozenset([u.detail] if u.op == "variable" else ())
         axes[u] = own.union(*(axes[arg] for arg in u.args))
     return axes
+
+
+def _factors(node: Node, args: Sequence[Factors], signed: bool) -> Factors:
+    u, v, keys = args[0], args[-1], dict.fromkeys(key for arg in args for key in arg)
+    match node.op:
+        case "mul" | "div":
+            return {k: apply(node.op, u.get(k, ONE), v.get(k, ONE)) for k in keys}
+        case "neg":
+            return u | {None: -u.get(None, ONE)}
+        case "power":
+            return {k: w**node.detail for k, w in u.items()}
+        case "select" if not node.args[0].varies:
+            return {k: select(node.args[0], args[1].get(k, ONE), v.get(k, ONE)) for k in keys}
+        case "take":
+            pairs = list(zip(args, node.args, strict=True))
+            whole = {
+                k: [graph.broadcast(w.get(k, ONE), arg.shape) for w, arg in pairs] for k in keys
+            }
+            return {k: graph.take(sources, node.detail) for k, sources in whole.items()}
+        case "abs" | "sqrt" | "pow" if not (signed or any(w.varies for w in node.args[1:])):
+            return {k: apply(node.op, apply("abs", w), *node.args[1:]) for k, w in u.items()}
+        case "select" if not signed and node.args[1] is _UNDEFINED:
+            return v
+    return {None: node}
+
+
+@lru_cache(maxsize=64)
+def factors_of(output: Node, signed: bool) -> Factors:
+    """Their product is the output. Unless it is `signed`, it has the output's modulus, wherever
+    that is defined.
+    """
+    known: dict[Node, Factors] = {}
+    for node, axes in axes_of(output).items():
+        if len(axes) < 2:
+            known[node] = {min(axes, default=None): node}
+        else:
+            known[node] = _factors(node, [known[arg] for arg in node.args], signed)
+    return known[output]
+
+
+def _separated(values: Node, count: int) -> tuple[Node, ...]:
+    """A function of each variable whose product is `values`, if there are such."""
+    factors = factors_of(values, signed=True)
+    rest, own = factors.get(None, ONE), [factors.get(n, ONE) for n in range(count)]
+    own[0] = rest * own[0]
+    return () if rest.varies else tuple(graph.broadcast(u, values.shape) for u in own)
 
 
 def _singular_place(node: Node) -> int | None:
@@ -141,11 +190,14 @@ def region_chart(output: Node, ranges: Ranges) -> Chart:
         return new[old]
 
     values = graph.rewrite([output], change)[0] * halves.jacobian()
+    factors = _separated(values, count)
+    values = reduce(mul, factors) if factors else values
     singular = {n for u, corners in zeros.items() if corners for n in axes[u.args[places[u]]]}
     box = Box(
         tuple(n for n in range(count) if halves.is_cut[n]),
         tuple(hi == math.inf for _, hi in ranges),
         tuple(n in singular for n in range(count)),
+        factors,
     )
     return Chart(values, ONE, (ZERO, ONE), switches=_steps_in(values), dimensions=count, box=box)
 

@@ -4,8 +4,7 @@ Along such a variable t = start exp(+-s) for s >= 0. An envelope follows one s, 
 into wedges, in each of which one variable leads and the others are bounded by it.
 """
 
-from collections.abc import Mapping
-from functools import lru_cache, reduce
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,53 +17,9 @@ from batchquad.kernel.envelope import Envelopes
 from batchquad.kernel.growth import UPPER, Growth
 from batchquad.kernel.interval import INF, Interval
 from batchquad.kernel.polynomials import with_squares_completed
-from batchquad.kernel.regions import axes_of
+from batchquad.kernel.regions import factors_of
 from batchquad.result import Array
-from batchquad.tracing import graph
-from batchquad.tracing.graph import ONE, Node, apply, broadcast, select, variable
-
-Factors = Mapping[int | None, Node]
-"""For each variable a function of it alone, and under None the rest."""
-_UNDEFINED = graph.constant(np.nan)
-
-
-def _factors_of(node: Node, known: Mapping[Node, Factors], axes: frozenset[int]) -> Factors:
-    if len(axes) < 2:
-        return {min(axes, default=None): node}
-    args = [known[arg] for arg in node.args]
-    u, v, keys = args[0], args[-1], dict.fromkeys(key for arg in args for key in arg)
-    match node.op:
-        case "mul" | "div":
-            return {k: apply(node.op, u.get(k, ONE), v.get(k, ONE)) for k in keys}
-        case "neg" | "abs":
-            return u
-        case "power" | "sqrt" | "pow" if node.op != "pow" or not node.args[1].varies:
-            return {
-                k: apply(node.op, apply("abs", w), *node.args[1:], detail=node.detail)
-                for k, w in u.items()
-            }
-        case "select" if node.args[0].op == "undefined" and node.args[1] is _UNDEFINED:
-            return v
-        case "select" if not node.args[0].varies:
-            return {k: select(node.args[0], args[1].get(k, ONE), v.get(k, ONE)) for k in keys}
-        case "take":
-            pairs = list(zip(args, node.args, strict=True))
-            return {
-                k: graph.take(
-                    [broadcast(w.get(k, ONE), arg.shape) for w, arg in pairs], node.detail
-                )
-                for k in keys
-            }
-    return {None: node}
-
-
-@lru_cache(maxsize=64)
-def _factors(output: Node) -> Factors:
-    """Their product has the output's modulus, wherever that is defined."""
-    known: dict[Node, Factors] = {}
-    for node, axes in axes_of(output).items():
-        known[node] = _factors_of(node, known, axes)
-    return known[output]
+from batchquad.tracing.graph import ONE, variable
 
 
 class _Axis(NamedTuple):
@@ -92,7 +47,7 @@ class _Wedges:
         self.has_tail = xp.any(pieces.hi == INF, axis=0)[None]
         self.leads = [xp.where(self.has_tail, u.slope > 0, u.slope < 0) for u in self.axes]
         """Tails lead, and in a box that has none, ends."""
-        self.factors = _factors(self.values)
+        self.factors = factors_of(self.values, signed=False)
         alone = self._envelopes([self._size(n, 1, 1) for n in range(len(volumes))])
         self.own = [
             growth.plus(m, alone.size(self.factors.get(n, ONE)), volume).lane(0)
@@ -122,8 +77,8 @@ class _Wedges:
         """Bounds the logarithm of a variable's own integral, in the leader's s."""
         m, xp, own, slope = self.m, self.m.xp, self.own[n], self.axes[n].slope
         rate, zero = growth.rate(m, own), xp.zeros_like(own.a)
-        # exp(r s) integrates to 1 / -r over all s, and to exp(r s) / -r beyond s. If r >= 0, up to s
-        # it gives at most exp(R s) / R, for any positive R >= r.
+        # exp(r s) integrates to 1 / -r over all s, and to exp(r s) / -r beyond s. If r >= 0, up
+        # to s it gives at most exp(R s) / R, for any positive R >= r.
         rises = follows & (slope > 0) & (rate >= 0)
         rate = xp.where(rises, xp.maximum(rate, 0.125), rate)
         over = xp.where((rate < 0) | rises, -iv.down(m, xp.log(abs(rate)), 16), INF)
