@@ -33,13 +33,33 @@ class SamplesAccessor:
                 default is the coordinate's own resolution, or seconds for cftime.
             skipna: Leave out the panels that end at a NaN, and add the variable `coverage`: the
                 fraction of the coordinate's span that was integrated.
+
+        Returns:
+            The fields of `Enclosure` as variables, without the dimension of `coord`.
+
+        Example:
+            >>> speed = xr.DataArray([0, 2, 4, 6], {"t": [0, 1, 2, 3]})
+            >>> round(float(speed.batchquad.integrate("t").estimate), 6)
+            9.0
         """
         return integrate_along(self._obj, coord, datetime_unit, skipna, cumulative=False)
 
     def cumulative_integrate(
         self, coord: Hashable, *, datetime_unit: str | None = None, skipna: bool = False
     ) -> xr.Dataset:
-        """Integrate from the first sample to each one, with the arguments of `integrate`."""
+        """Integrate from the first sample to each one.
+
+        Args:
+            coord, datetime_unit, skipna: As for the accessor's `integrate`.
+
+        Returns:
+            The fields of `Enclosure` as variables, which keep the dimension of `coord`.
+
+        Example:
+            >>> speed = xr.DataArray([0, 2, 4, 6], {"t": [0, 1, 2, 3]})
+            >>> speed.batchquad.cumulative_integrate("t").estimate.values.round(6).tolist()
+            [0.0, 1.0, 4.0, 9.0]
+        """
         return integrate_along(self._obj, coord, datetime_unit, skipna, cumulative=True)
 
 
@@ -51,6 +71,14 @@ class DatasetAccessor(SamplesAccessor):
         """Say how many integrals are proven, what the worst error is, and where failures lie.
 
         A lazy result is computed block by block and not kept, so store it first if it is costly.
+
+        Returns:
+            A few lines of text, for the integrals and for each derivative.
+
+        Example:
+            >>> ds = bq.integrate(lambda x, k: np.exp(k * x), 0, 1, {"k": [1, 2, 3]})
+            >>> ds.batchquad.summary().splitlines()[:2]
+            ['3 integrals over k (3)', '  guarantee:   3 PROVEN']
         """
         return summarize(self._obj)
 
@@ -93,5 +121,10 @@ class DatasetAccessor(SamplesAccessor):
 
         Returns:
             The Matplotlib Figure.
+
+        Example:
+            >>> ds = bq.integrate(lambda x, k: np.exp(k * x), 0, 1, {"k": [1, 2, 3]})
+            >>> ds.batchquad.plot().axes[-1].get_xlabel()
+            'k'
         """
         return plot(self._obj, x, hue, derivative, ax)

@@ -15,6 +15,7 @@ from batchquad.datasets.dataset import check_result
 from batchquad.datasets.explain import Explanation, explanation, worst
 from batchquad.datasets.inputs import break_points
 from batchquad.datasets.layout import FUNCTION_DIM
+from batchquad.datasets.report import has_one_variable
 from batchquad.result import Enclosure
 
 _OTHER_INPUTS = ("a", "b", "points", "pole", "pair")
@@ -24,7 +25,7 @@ def explain_member(ds: xr.Dataset, f: Any, selection: Mapping[str, Any]) -> Expl
     """Returns the explanation of the selected member."""
     check_result(ds)
     attrs = ds.attrs
-    if " to " not in attrs.get("limits", "") or not ds["status"].size:
+    if not has_one_variable(ds) or not ds["status"].size:
         raise ValueError("explain needs integrals from bq.integrate, with their attributes")
     chosen = {dim: x for dim, x in selection.items() if dim in ds.dims and not np.ndim(x)}
     index = _index(ds, chosen)

@@ -54,12 +54,17 @@ def summarize(ds: xr.Dataset) -> Summary:
         if by is not None:
             lines.append(f"derivative by {by}")
         lines += ["  " + line for line in _describe(figures, status)]
-    if "limits" in ds.attrs and any(computed[by, "PROVEN"] < status.size for by in quantities):
+    if any(computed[by, "PROVEN"] < status.size for by in quantities):
         notes = ds.attrs.get("unproven", "").splitlines()
         lines += ["why not proven, in the call that made this result"] * bool(notes)
         lines += ["  " + note for note in notes]
-        lines.append("ds.batchquad.explain(f, **selection) takes one integral apart.")
+        lines += ["ds.batchquad.explain(f, **selection) takes one apart."] * has_one_variable(ds)
     return Summary("\n".join(lines))
+
+
+def has_one_variable(ds: xr.Dataset) -> bool:
+    """Whether this is a result of `integrate`, whose limits are stored as "a to b"."""
+    return ds.attrs.get("limits", "").split()[1:2] == ["to"]
 
 
 def _figures(ds: xr.Dataset, by: str | None) -> dict[Hashable, xr.Variable]:

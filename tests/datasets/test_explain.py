@@ -191,5 +191,12 @@ def test_a_member_keeps_its_pole_its_logarithm_and_its_pair():
         ds.batchquad.explain(np.exp)
 
 
+def test_several_variables_get_a_reason_but_no_explanation():
+    with pytest.warns(bq.IntegrationWarning, match="a part of the region has no bound"):
+        ds = bq.integrate_nd(lambda x, y: np.sqrt(-1 - x - y), {"x": (0, 1), "y": (0, 1)})
+    with pytest.raises(ValueError, match=r"needs integrals from bq\.integrate,"):
+        ds.batchquad.explain(np.exp)
+
+
 def test_the_docstring_s_example():
     assert doctest.testmod(explain) == (0, 2)
