@@ -94,8 +94,12 @@ def locate_switches(
         return (state[0] < _SECANT_STEPS) & xp.any(abs(state[2] - state[1]) > 4 * m.eps * hi)
 
     start = xp.asarray(0), lo, hi, gaps[which, 0, every], gaps[which, 1, every]
-    _, before, t, *_ = m.loop(again, step, start)
-    return xp.where(xp.any(crosses, axis=0), t, np.nan), abs(t - before)
+    _, before, t, _, gap = m.loop(again, step, start)
+    # Small steps alone do not show convergence: the secant also creeps where the gap is steep.
+    converged = abs(gap) <= 0.1 * xp.minimum(abs(start[3]), abs(start[4])) + 64 * m.eps * abs(
+        start[3] - start[4]
+    )
+    return xp.where(xp.any(crosses, axis=0) & converged, t, np.nan), abs(t - before)
 
 
 def cut_points(

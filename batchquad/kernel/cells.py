@@ -148,6 +148,8 @@ class Cells:
         m, first = self.m, len(self.chart.edges) - len(self.chart.roots)
         flags = {charts.UNIT: self.units[far, pieces.cell], charts.SIGN: 1 - 2 * pieces.backward}
         near = self.near(anchor, pieces.cell) & (self.units[anchor, pieces.cell] == 0)
+        # Either form of a root is exact. Far out in a tail the written one has the better bound.
+        near &= pieces.lo[0] < 1
         for index, root in enumerate(self.chart.edges[first:]):
             same: Sequence[int] = [n for n, edge in enumerate(self.chart.edges) if edge is root]
             flags[charts.is_anchor(index)] = m.xp.any(anchor == np.array(same)[:, None], axis=0)
