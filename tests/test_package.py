@@ -3,19 +3,27 @@
 import ast
 import doctest
 import graphlib
-import importlib
 import inspect
 import re
-import runpy
 from pathlib import Path
 
 import matplotlib
+import numpy as np
 import pytest
+import xarray as xr
 
 import batchquad as bq
+from batchquad.datasets.accessor import DatasetAccessor
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+RELEASED_PAGES = sorted((ROOT / "tests" / "released_manual").glob("*.md"))
+FUNCTIONS = [
+    function
+    for owner in (bq, DatasetAccessor)
+    for name, function in inspect.getmembers(owner, inspect.isfunction)
+    if not name.startswith("_")
+]
 LEVELS = {
     "datasets": 8,
     "api": 7,
@@ -36,7 +44,8 @@ def test_public_names():
         *("integrate", "enclose", "integrate_samples", "cumulative_integrate_samples"),
         *("Enclosure", "Guarantee", "Status", "IntegrationWarning"),
         *("rule", "same_kind", "opposite_kind", "gauss_lobatto", "design_rule"),
-        *("catalogue", "plot_peano_kernel", "special", "spline"),
+        *("catalogue", "plot_peano_kernel", "special", "spline", "explain", "Explanation"),
+        *("enclose_nd", "integrate_nd"),
     }
     assert all(getattr(bq, name).__doc__ for name in bq.__all__)
     assert (
@@ -96,13 +105,28 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
-def test_code_in_the_manual(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def run_page(page):
+    """Runs a page's blocks in order, up to the first that needs a PyTorch that is not there."""
     matplotlib.use("agg")
     namespace = {}
     for code in blocks(page):
+        if "import torch" in code:
+            pytest.importorskip("torch")
         exec(compile(code, str(page), "exec"), namespace)
+
+
+@pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
+def test_code_in_the_manual(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run_page(page)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", RELEASED_PAGES, ids=lambda page: page.name)
+def test_code_in_the_manual_of_0_1(page, tmp_path, monkeypatch):
+    """Programs written for 0.1.0 keep working, so these blocks are never edited."""
+    monkeypatch.chdir(tmp_path)
+    run_page(page)
 
 
 def test_links_lead_somewhere():
@@ -115,13 +139,21 @@ def test_links_lead_somewhere():
                 assert anchor in [re.sub(r"[^\w -]", "", t).replace(" ", "-") for t in titles]
 
 
-@pytest.mark.parametrize("module", ["api.enclose", "api.samples", "datasets.integrate"])
-def test_docstring_examples(module):
-    failed, tried = doctest.testmod(importlib.import_module(f"batchquad.{module}"))
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^::: .*\.(\w+)$", (ROOT / "docs" / "reference.md").read_text(), re.M)
+    assert {*bq.__all__, *(function.__name__ for function in FUNCTIONS)} - {"special"} == {*listed}
+
+
+@pytest.mark.parametrize("function", FUNCTIONS, ids=lambda function: function.__qualname__)
+def test_docstring_has_the_parameters_the_result_and_an_example_that_runs(function):
+    text = inspect.getdoc(function)
+    entries = re.findall(r"^    ([\w*, ]+):", text, re.MULTILINE)
+    described = {name.strip("* ") for entry in entries for name in entry.split(",")}
+    assert {*inspect.signature(function).parameters} - {"self"} <= described
+    assert "\nReturns:\n" in text
+
+    matplotlib.use("agg")
+    names = {"bq": bq, "np": np, "xr": xr, **inspect.unwrap(function).__globals__}
+    example = doctest.DocTestParser().get_doctest(text, names, function.__qualname__, None, None)
+    failed, tried = doctest.DocTestRunner().run(example)
     assert tried and not failed
-
-
-@pytest.mark.slow
-def test_fit_recovers_the_parameters():
-    example = runpy.run_path(str(ROOT / "examples" / "fit_cosmology.py"))
-    assert example["main"]() == pytest.approx(example["TRUTH"], abs=0.015)

@@ -38,18 +38,22 @@ def enclose(
         a, b, args: Limits, which may be infinite or reversed, and a tuple of arguments. All
             broadcast together, and set the dtype and the array library.
         rtol, atol: Refine until `error <= max(atol, rtol * abs(estimate))`. With neither, `rtol` is
-            1e-8 in float64 and 1e-4 in float32. With one, the other is 0.
-        pair: The pair of rules. With no tolerance, it is applied once.
+            1e-8 in float64 and 1e-4 in float32. With one, the other is 0. They cannot be traced.
+        pair: A pair of rules, such as `same_kind(n=32)`. With no tolerance, it is applied once to
+            each segment between break points, and the limits must be finite. By default a proof
+            uses Gauss's rule, "samples" a Gauss-Lobatto pair, and "assume" `same_kind(n=32)`.
         check: What backs the bounds: "proof", "samples", "assume", or "auto" for proof where `f`
             allows.
         points: A list of break points, each a number or an array that broadcasts with `args`.
+            A bare array of the batch's shape is one point for each integral; any other is a list.
         pole: Take the principal value of the integral of `f(x) / (x - pole)`. It is a number, or an
             array that broadcasts with `args`.
         log: Whether `f` returns the logarithm of the integrand. Then `estimate`, `lower`, `upper`
             and `error` are of the integral's logarithm, and `rtol` is that of the integral.
         max_evals: The most values of `f` for each integral; 200,000 by default.
         progress: Only `integrate` can show a bar.
-        dtype: "float32" or "float64". By default it follows the inputs.
+        dtype: "float32" or "float64". By default it is the widest float among the inputs. With
+            plain numbers alone it is float64, or JAX's default if JAX can trace `f`.
         backend: "numpy", which compiles nothing, "jax", which always compiles, or "torch". By
             default NumPy computes whatever is at hand on the CPU, and JAX what is traced by jit
             or lies on other devices.
@@ -62,7 +66,6 @@ def enclose(
         IntegrationWarning: Once, if "auto" could not prove the bounds.
 
     Example:
-        >>> import numpy as np, batchquad as bq
         >>> r = bq.enclose(lambda x, k: np.exp(-k * x), 0, np.inf, (np.array([1.0, 4.0]),))
         >>> bool(r.lower[1] <= 0.25 <= r.upper[1]), bq.Guarantee(r.guarantee[1]).name
         (True, 'PROVEN')

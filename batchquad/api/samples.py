@@ -48,9 +48,12 @@ def integrate_samples(
         skipna: Leave out the panels that end at a NaN. Otherwise a NaN makes its series' estimate
             NaN and its status `NON_FINITE`.
 
+    Returns:
+        An `Enclosure` whose fields have the shape of `y` without `axis`.
+
     Example:
         >>> x = np.linspace(0, 1, 33)
-        >>> r = integrate_samples(np.exp(x), x)
+        >>> r = bq.integrate_samples(np.exp(x), x)
         >>> bool(r.lower <= np.e - 1 <= r.upper), bool(r.error < 1e-7)
         (True, True)
     """
@@ -60,10 +63,20 @@ def integrate_samples(
 def cumulative_integrate_samples(
     y: Array, x: Array | None = None, *, dx: Any = 1.0, axis: int = -1, skipna: bool = False
 ) -> Enclosure:
-    """Integrate from the first sample to each one, with the arguments of `integrate_samples`.
+    """Integrate from the first sample to each one.
 
-    The result has the shape of `y`. Its first entry along `axis` is 0, and its last the whole
-    integral. The sign of the fourth differences is tested over the whole series.
+    The sign of the fourth differences is tested over the whole series.
+
+    Args:
+        y, x, dx, axis, skipna: As for `integrate_samples`.
+
+    Returns:
+        An `Enclosure` whose fields have the shape of `y`. The first estimate along `axis` is 0, and
+        the last is the whole integral.
+
+    Example:
+        >>> bq.cumulative_integrate_samples([0, 2, 4, 6]).estimate.round(6).tolist()
+        [0.0, 1.0, 4.0, 9.0]
     """
     return enclose_samples(y, x, dx=dx, axis=axis, skipna=skipna, cumulative=True)
 

@@ -20,15 +20,20 @@ _MAX_STEPS_DRAWN = 1000
 
 
 def catalogue(n: int = 32) -> pd.DataFrame:
-    """Return the built-in rules and same-kind pairs that exist for `n` (at most 10,000).
+    """Return the built-in rules and same-kind pairs that exist for `n`.
 
-    Rows are indexed by a rule's name, or by "fine/coarse" for a pair. The columns are `type`
-    ("rule" or "pair"), `kind` ("positive" or "negative"), `order`, the number of `nodes`,
-    `error_constant` (for a pair, its fine rule's), and a pair's `c`, `fine` and `coarse`.
-    The numbers are floats, for reading; the rules and pairs hold the exact ones.
+    Args:
+        n: The number of steps, at most 10,000.
 
-    >>> int(catalogue(n=32).loc["3.3.2/3.3.1", "nodes"])
-    73
+    Returns:
+        A table indexed by a rule's name, or by "fine/coarse" for a pair. The columns are `type`
+        ("rule" or "pair"), `kind` ("positive" or "negative"), `order`, the number of `nodes`,
+        `error_constant` (for a pair, its fine rule's), and a pair's `c`, `fine` and `coarse`.
+        The numbers are floats, for reading; the rules and pairs hold the exact ones.
+
+    Example:
+        >>> int(bq.catalogue(n=32).loc["3.3.2/3.3.1", "nodes"])
+        73
     """
     n = whole_number("n", n, 1, _MAX_CATALOGUE_N)
     rows = {}
@@ -55,9 +60,20 @@ def _row(row_type: str, leading: Rule, nodes: int) -> dict[str, Any]:
 
 
 def plot_peano_kernel(rule: Rule, ax: "Axes | None" = None) -> "Axes":
-    """Draw a rule's Peano kernel with its nodes, on `ax` or a new figure, and return the axes.
+    """Draw a rule's Peano kernel with its nodes.
 
     Past 1000 steps the arches would merge, so only the first 20 steps are drawn.
+
+    Args:
+        rule: A result of `rule`, or one of a pair's `rules`.
+        ax: The Matplotlib Axes to draw on; by default those of a new figure.
+
+    Returns:
+        The Axes.
+
+    Example:
+        >>> bq.plot_peano_kernel(bq.rule("3.1.2", n=10)).get_title()
+        '3.1.2, n = 10'
     """
     if not isinstance(rule, Rule):
         raise TypeError(

@@ -66,7 +66,7 @@ def integrate(
             break point is; a plain 1-D array or list becomes the dimension `pole`.
         log: Whether `f` returns the logarithm of the integrand. Then `estimate`, `lower`, `upper`
             and `error` are of the integral's logarithm, and `rtol` is that of the integral.
-        max_evals: The budget of each integral.
+        max_evals: The most values of `f` for each integral; 200,000 by default.
         gradient: Names of parameters to differentiate by, or "a" and "b" for the limits unless
             a parameter has that name.
         output_dims: For an array-valued `f`, a name for each axis of its value, or a mapping of
@@ -84,11 +84,11 @@ def integrate(
 
     Warns:
         IntegrationWarning: Once, if any status is not OK or a proof was not found. It says why, as
-            the attribute `unproven` does.
-            The statuses of a lazy result are not known yet: see `ds.batchquad.summary()`.
+            the attribute `unproven` does. The statuses of a lazy result are not known yet: see
+            `ds.batchquad.summary()`.
 
     Example:
-        >>> ds = integrate(lambda x, k: x**k, 0, [1, 2], {"k": [1, 2, 3]})
+        >>> ds = bq.integrate(lambda x, k: x**k, 0, [1, 2], {"k": [1, 2, 3]})
         >>> ds.estimate.dims
         ('b', 'k')
         >>> round(float(ds.estimate.sel(b=2, k=3)), 6)

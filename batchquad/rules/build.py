@@ -54,10 +54,16 @@ def _require_same_order(first: Scheme, second: Scheme) -> None:
 def rule(name: str | Scheme, n: int) -> Rule:
     """Return a definite rule on [0, 1], on a grid of `n` steps (at most 10**7).
 
-    `name` is one that `catalogue()` lists, or a result of `design_rule`.
+    Args:
+        name: One that `catalogue()` lists, or a result of `design_rule`.
+        n: The number of steps.
 
-    >>> rule("3.3.2", n=16).error_constant
-    Fraction(41, 2013265920)
+    Returns:
+        The rule, with its `nodes`, `weights`, `order`, `sign` and exact `error_constant`.
+
+    Example:
+        >>> bq.rule("3.3.2", n=16).error_constant
+        Fraction(41, 2013265920)
     """
     scheme = _scheme("name", name)
     n = whole_number("n", n, 1, MAX_N)
@@ -73,12 +79,21 @@ def same_kind(
 ) -> SameKind:
     """Return the pair of `fine` on 2n steps and `coarse` on n, two rules of one order and sign.
 
-    Its `constant` is the least c for which (c + 1) Q' - c Q'' is definite of the other sign:
-    exact if rational, else rounded up to 9 decimals. ValueError says why if there is none.
-    With no rules named, this is the recommended pair, "3.3.2" and "3.3.1".
+    Args:
+        fine, coarse: Names or designs of the rules Q' and Q''. With neither, this is the
+            recommended pair, "3.3.2" and "3.3.1".
+        n: The number of steps of the coarse rule.
 
-    >>> same_kind("3.2.1", "3.2.2", n=16).constant
-    Fraction(13, 29)
+    Returns:
+        A pair for `pair=`. Its `constant` is the least c for which (c + 1) Q' - c Q'' is definite
+        of the other sign: exact if rational, else rounded up to 9 decimals.
+
+    Raises:
+        ValueError: If there is no such c. The message says why.
+
+    Example:
+        >>> bq.same_kind("3.2.1", "3.2.2", n=16).constant
+        Fraction(13, 29)
     """
     if fine is None and coarse is None:
         fine, coarse = RECOMMENDED_PAIR
@@ -116,8 +131,16 @@ def _constant(fine: Scheme, coarse: Scheme, n: int) -> Fraction:
 def opposite_kind(first: str | Scheme, second: str | Scheme, n: int = 32) -> OppositeKind:
     """Return the pair of a positive and a negative definite rule, in either order, on n steps.
 
-    >>> len(opposite_kind("3.1.3", "3.3.3", n=12).nodes)
-    19
+    Args:
+        first, second: Names or designs of two rules of one order and opposite signs.
+        n: The number of steps of each.
+
+    Returns:
+        A pair for `pair=`, whose rules are `positive` and `negative`.
+
+    Example:
+        >>> len(bq.opposite_kind("3.1.3", "3.3.3", n=12).nodes)
+        19
     """
     one, other = _scheme("first", first), _scheme("second", second)
     _require_same_order(one, other)
@@ -133,7 +156,15 @@ def opposite_kind(first: str | Scheme, second: str | Scheme, n: int = 32) -> Opp
 def gauss_lobatto(order: int) -> OppositeKind:
     """Return the Gauss rule of order/2 nodes paired with the Lobatto rule of one node more.
 
-    `order` is even, from 2 to 64.
+    Args:
+        order: Even, from 2 to 64.
+
+    Returns:
+        A pair for `pair=`. Gauss's rule is its `positive` one, and Lobatto's its `negative`.
+
+    Example:
+        >>> len(bq.gauss_lobatto(order=8).positive.nodes)
+        4
     """
     return _gauss_lobatto(even_order(order, MAX_GAUSS_ORDER) // 2)
 
@@ -169,8 +200,9 @@ def design_rule(
     Raises:
         ValueError: If the rule is not definite. The message says where the kernel changes sign.
 
-    >>> design_rule(order=4, sign=-1, base="trapezium", stencil=[0, 1, 2, 3]).min_n
-    3
+    Example:
+        >>> bq.design_rule(order=4, sign=-1, base="trapezium", stencil=[0, 1, 2, 3]).min_n
+        3
     """
     order = even_order(order, MAX_DESIGN_ORDER)
     if isinstance(sign, bool) or sign not in (1, -1):

@@ -67,9 +67,12 @@ def spline(s: Any) -> Spline:
         s: A `CubicSpline`, `PchipInterpolator`, `Akima1DInterpolator`, `PPoly`, `BPoly` or
             `BSpline`. Its `extrapolate` and `axis` are followed. Values may be arrays or complex.
 
-    Examples:
+    Returns:
+        A function of x, to integrate or to call inside an integrand.
+
+    Example:
         >>> from scipy.interpolate import CubicSpline
-        >>> cube = spline(CubicSpline([0, 1, 2, 3], [0, 1, 8, 27]))
+        >>> cube = bq.spline(CubicSpline([0, 1, 2, 3], [0, 1, 8, 27]))
         >>> print(cube([0.5, 1.5]).round(12))
         [0.125 3.375]
     """
