@@ -35,27 +35,30 @@ class Compiled(NamedTuple):
     """The share of members whose value meets the tolerance, and whose gradient is finite."""
 
 
-def with_batchquad(family: Family, members: Members) -> Any:
-    return family.enclose(members, written_in(JAX, family.f)).estimate
+def with_batchquad(family: Family, gradient: bool, members: Members) -> tuple[Any, Any]:
+    """Returns the values, and their derivatives by each parameter if `gradient`."""
+
+    def solve(members: Members) -> Any:
+        return family.enclose(members, written_in(JAX, family.f)).estimate
+
+    if not gradient:
+        return solve(members), ()
+    values, pull_back = jax.vjp(solve, members)
+    return values, pull_back(jnp.ones_like(values))[0]
 
 
-def with_quadax(family: Family, members: Members) -> Any:
+def with_quadax(family: Family, gradient: bool, members: Members) -> tuple[Any, Any]:
     f, adjoint = written_in(JAX, family.f), quadax.LeibnizAdjoint()
 
-    def one(*p: Any) -> Any:
+    def one(p: Any) -> Any:
         limits = jnp.array(family.limits(*p), float)
         return quadax.quadgk(f, limits, p, epsabs=0.0, epsrel=family.rtol, adjoint=adjoint)[0]
 
-    return jax.vmap(one)(*members)
+    return jax.vmap(jax.value_and_grad(one))(members) if gradient else (jax.vmap(one)(members), ())
 
 
 def _compiled(solve: Callable[..., Any], family: Family, size: int, gradient: bool) -> Compiled:
-    def function(members: Members) -> Any:
-        if not gradient:
-            return solve(family, members), ()
-        values, pull_back = jax.vjp(partial(solve, family), members)
-        return values, pull_back(jnp.ones(size))[0]
-
+    function = partial(solve, family, gradient)
     start_jax()
     members = family.draw(size)
     on_device = jax.device_put(members)
