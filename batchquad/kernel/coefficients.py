@@ -86,7 +86,7 @@ def enclose(m: Engine, node: Node, known: Mapping[Node, Bound]) -> Interval:
     """The range of a node, which is the whole line where it may be undefined."""
     bounds = dict(known)
     for step, finished in evaluate.steps([node], known):
-        bounds[step] = m.stored(range_of(m, step, [bounds[arg] for arg in step.args]))
+        bounds[step] = range_of(m, step, [bounds[arg] for arg in step.args])
         for arg in finished:
             del bounds[arg]
     return iv.where(m, bounds[node].doubtful, Interval(-INF, INF), bounds[node].range)

@@ -28,7 +28,7 @@ def numbers(m, rng, shape=(2, ROWS)):
 
 def drawn(m, rng):
     a, p, k, q = (numbers(m, rng) for _ in range(4))
-    return Growth(a, p, k, abs(q) * (k != 0))
+    return Growth(a, p, k * (q != 0), abs(q) * (k != 0))
 
 
 def at(g, s):
