@@ -170,6 +170,8 @@ class Accumulator:
         smooth, unbounded = found.by_rule(m, self.rule) < INF, ~(found.by_range(m) < INF)
         if cells.chart.box:  # There a rule costs far more than its bound.
             smooth = found.by_rule(m, self.rule) < found.by_range(m)
+        # The sliver that is set apart beside a switch is left to its range.
+        smooth &= (pieces.lo[0] > 0) | (pieces.hi[0] != m.eps**2)
         applied = xp.any(smooth | unbounded, axis=0) & xp.all(pieces.hi < INF, axis=0) & valid
         rules = [self.rule] * len(pieces.lo)
 

@@ -136,3 +136,15 @@ def test_slow_convergence_is_not_divergence(power, xp):
     )
     assert (r.status != bq.Status.DIVERGENT).all()
     assert_holds(r, log(2) ** (1 - power) / (power - 1))
+
+
+@pytest.mark.parametrize(
+    ("f", "b", "exact"),
+    [
+        (lambda x: np.log(np.exp(-x)), 600, -180000),
+        (lambda x: np.log(np.exp(-x * x)) / x, 20, -200),
+        (lambda x: np.log(1 / (1 + x)), 1e20, 1e20 - 1e20 * log(1e20)),
+    ],
+)
+def test_the_logarithm_of_what_decays_from_one(f, b, exact):
+    assert_solved(bq.enclose(f, 0, b), exact, slack=1e-14)

@@ -13,7 +13,7 @@ from batchquad.kernel.engine import Engine
 from batchquad.kernel.functions.record import Accuracy, Function, increasing
 from batchquad.kernel.interval import INF, Interval
 from batchquad.result import Array
-from batchquad.tracing.graph import ONE, PI, ZERO, Node, apply, constant, select
+from batchquad.tracing.graph import ONE, PI, ZERO, Node, apply, constant, in_order, select
 
 TURNS = 8
 """The zeros and crests of a sine are solved for up to this many half-turns from 0."""
@@ -53,6 +53,15 @@ def _exp_drift(m: Engine, value: Interval, u: Bound) -> Array:
 
 def _exp_difference(u0: Node, d: Node, u: Node) -> Node:
     return (ONE if u0 is ZERO else apply("exp", u0)) * apply("expm1", d)
+
+
+def _log_difference(u0: Node, d: Node, u: Node) -> Node:
+    """log1p(d / u0) loses a u that decays, but sinh(log(q) / 2) = (q - 1) / 2 sqrt(q) does not."""
+    plain = ("variable", "add", "sub", "neg", "mul", "power")
+    steps = [v for v in in_order([u]) if v.varies]
+    if all(v.op in plain or (v.op == "div" and not v.args[1].varies) for v in steps):
+        return apply("log1p", d / u0)
+    return 2 * apply("asinh", 0.5 * d / (apply("sqrt", u) * apply("sqrt", u0)))
 
 
 def undone(name: str, level: Node, otherwise: Node) -> list[Node]:
@@ -241,7 +250,7 @@ RECORDS = [
         singular=[0],
         derivative=lambda w, u: [1 / u],
         inverse=_log_inverse,
-        difference=lambda u0, d, u: apply("log1p", d / u0),
+        difference=_log_difference,
         series=lambda s: s.log(),
     ),
     record(
@@ -294,7 +303,7 @@ RECORDS = [
         derivative=_pow_derivative,
         inverse=_pow_inverse,
         difference=lambda u0, d, u, a: (
-            apply("pow", u0, a) * apply("expm1", a * apply("log1p", d / u0))
+            apply("pow", u0, a) * apply("expm1", a * _log_difference(u0, d, u))
         ),
     ),
     _wave(
