@@ -34,6 +34,7 @@ def test_one_member(name, xp, rng):
 @pytest.mark.parametrize("size", [100, 3000])
 def test_a_batch_agrees_with_a_few_of_its_members(name, size, rng):
     family = FAMILIES[name]
+    size = min(size, 300) if name.startswith("Heston") else size  # Its members cost the most.
     args = family.draw(rng, size)
     written = (np, jnp) if size == 100 else (jnp, np)
     r = family.enclose(written[0], args)

@@ -240,7 +240,7 @@ class Trial:
             draw = self.draw(rng, harsh)
             if not any(np.ndim(x) for x in draw[:-1]):
                 continue
-            found = self.solve(draw)
+            found = bq.Enclosure(*map(np.asarray, self.solve(draw)))
             counts += self._count(draw, found, harsh)
             with ctx.workprec(PRECISION):
                 for verdict in self._checks(draw, found):
