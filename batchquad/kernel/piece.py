@@ -207,9 +207,12 @@ def bound_pieces(cells: Cells, pieces: Pieces, radii: Sequence[float]) -> PieceB
         needed = xp.any((doubtful | ~(hi - lo < INF)) & ~undefined, axis=0) & reaches
     else:
         rough = ~(drifts[1] + noise < INF) & (pieces.lo[0] == 0) & (pieces.hi[0] > m.eps**2)
-        rough = rough | (
-            (values < _SMALLEST * m.tiny) & (size > _SMALLEST**2 * m.tiny)
-        )  # Underflow.
+        # Envelopes are kept in logarithms, so they see through underflow and overflow.
+        underflows = (values < _SMALLEST * m.tiny) & (size > _SMALLEST**2 * m.tiny)
+        swamped = ~(drifts[0] < 0.1 * size) & (size > m.tiny**0.5)
+        swamped &= iv.mignitude(m, Interval(lo, hi)) < m.tiny**0.5
+        inner = (least[0] > 1e-4 * pieces.hi[0]) & (pieces.lo[0] > 0)
+        rough = rough | underflows | (swamped & inner)
         needed = xp.any((rough | doubtful | ~(hi - lo < INF)) & ~undefined, axis=0)
     plain = lo, hi, doubtful, infinite, diverges
     by_size = by_wedges if chart.box else _by_envelope

@@ -148,3 +148,15 @@ def test_slow_convergence_is_not_divergence(power, xp):
 )
 def test_the_logarithm_of_what_decays_from_one(f, b, exact):
     assert_solved(bq.enclose(f, 0, b), exact, slack=1e-14)
+
+
+@in_both
+def test_a_divisor_that_overflows_before_its_numerator(xp):
+    def window(x, mu):
+        u = xp.exp((x - mu) / 0.125)
+        return u / (u + 1) ** 2
+
+    mu = np.linspace(0, 8, 17)
+    r = bq.enclose(window, 0, inf, (mu,))
+    assert_solved(r, 0.125 / (1 + np.exp(-8 * mu)), slack=1e-14)
+    assert (r.evaluations < 2000).all()
