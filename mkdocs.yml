@@ -12,8 +12,10 @@ theme:
     primary: blue grey
   features: [content.code.copy, navigation.footer, navigation.sections]
 
+extra_css: [extra.css]
+
 nav:
-  - index.md
+  - Overview: index.md
   - tutorial.md
   - coming-from.md
   - Guide:

@@ -97,6 +97,12 @@ class DatasetAccessor(SamplesAccessor):
 
         Raises:
             ValueError: If an input is missing, or the integral is not the stored one.
+
+        Example:
+            >>> f = lambda x, k: np.exp(k * x)
+            >>> ds = bq.integrate(f, 0, 1, {"k": [1, 2, 3]})
+            >>> ds.batchquad.explain(f, k=2).member
+            'k = 2'
         """
         return explain_member(self._obj, f, selection)
 
