@@ -127,14 +127,16 @@ def _one_by_one(m: Engine, batch: Batch, chosen: Array, outcome: Outcome) -> Out
             outcome,
         )
 
-    first = xp.asarray(min(longest, max(capacity // (16**batch.chart.dimensions + 3 * batch.knots), 1)), np.int32)
+    first = xp.asarray(
+        min(longest, max(capacity // (16**batch.chart.dimensions + 3 * batch.knots), 1)), np.int32
+    )
     return m.loop(lambda state: state[0] < size, step, (xp.asarray(0, np.int32), first, outcome))[2]
 
 
 def _with_slivers(batch: Batch, outcome: Outcome) -> Outcome:
     """Where a root was moved onto a limit, the proof is of a slightly different integral."""
     for side, moved in enumerate(batch.moved):
-        if moved.any():
+        if batch.output is not None and moved.any():
             values = batch.swept | {node: x[..., None] for node, x in batch.shared.items()}
             ends = batch.chart.edges[side], batch.chart.edges[1 - side]
             error = outcome.error + np.where(moved, sliver(batch.m, batch.output, *ends, values), 0)
@@ -182,9 +184,9 @@ def prove(m: Engine, problem: Problem) -> Enclosure:
         if problem.log and size and 0 not in problem.program.shape:
             return prove_logarithm(m, problem, prove)
         shape = math.prod(problem.program.output.shape), size
-        fields = (xp.zeros(shape, kind) for kind in (m.dtype, m.dtype, bool))
+        value, error, proven = (xp.zeros(shape, kind) for kind in (m.dtype, m.dtype, bool))
         status = xp.full(shape, np.int8(Status.ROUNDING_FLOOR))
-        outcome = Outcome(*fields, status, xp.zeros(size, np.int32))
+        outcome = Outcome(value, error, proven, status, xp.zeros(size, np.int32))
         if math.prod(shape):
             batch = batch_of(m, problem)
             chosen = (

@@ -43,7 +43,8 @@ def surroundings(cells: Cells, pieces: Pieces, axis: Array) -> Surroundings:
     resolution = (
         cells.m.eps * abs(start) / xp.where(finite, abs(cells.places[far, cell] - start), 1)
     )
-    return Surroundings(*xp.any(near[:, None] & kinds, axis=0), far_root, resolution)
+    switch, singular = xp.any(near[:, None] & kinds, axis=0)
+    return Surroundings(switch, singular, far_root, resolution)
 
 
 def switches_along(chart: Chart, axis: int) -> list[Node]:

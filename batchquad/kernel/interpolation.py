@@ -41,7 +41,7 @@ def sensitivity(
     # Knots that move with a parameter leave the integral piecewise analytic at best.
     still = [table for table in cells.tables if not cells.moves(table.search, moving)]
     moved = Cells(cells.chart, cells.boxes, cells.path, accumulator.members, lanes, drifts, still)
-    used = parts.ruled.any(axis=0).nonzero()[0]
+    used = np.flatnonzero(parts.ruled.any(axis=0))
     found = np.zeros((len(parts.ruled), 1 + count, len(mesh.fresh)), m.dtype)
     step = max(_ROWS_AT_ONCE // cells.chart.width, 1)
     for start in range(0, len(used), step):

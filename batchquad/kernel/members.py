@@ -51,13 +51,13 @@ def parts_in(accumulator: Accumulator, mesh: Mesh) -> np.ndarray:
     known = cells.values(pieces, accumulator.members)
     known[knots.T] = np.stack([pieces.lo[0], pieces.hi[0]])[..., None]
     indices = evaluate.run(cells.m, [table.search for table in cells.tables], known, 3)
-    return knots.PARTS + sum(abs(u[1] - u[0]).max(axis=-1) for u in indices).astype(int)
+    return sum(abs(u[1] - u[0]).max(axis=-1).astype(int) for u in indices) + np.asarray(knots.PARTS)
 
 
 def ruled_sums(accumulator: Accumulator, mesh: Mesh, members: Members, parts: Parts) -> np.ndarray:
     """The sum of the rule's values, as [component, cell, member]."""
     m, cells, radii = accumulator.m, accumulator.cells, accumulator.rule.radii
-    used, width = parts.ruled.any(axis=0).nonzero()[0], cells.chart.width
+    used, width = np.flatnonzero(parts.ruled.any(axis=0)), cells.chart.width
     pieces, counts = mesh.pieces.at(used), parts.counts[:, used]
     sums = np.zeros((len(parts.ruled), cells.count, members.count), m.dtype)
     # Rows with one rule, anchor and kind go together, so that most choices in f are made once.

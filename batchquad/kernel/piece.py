@@ -136,7 +136,7 @@ def analyse(
         known[variable(axis)], known[slope] = _coordinate(m, piece, lanes)
     if cells.tables:
         known[knots.LENGTH] = cells.lanes.analyse([chart.scale], known)[0]
-        held, *slivers = knots.hold_indices(cells.lanes, cells.tables, known, known[slope])
+        held, slivers, crossed = knots.hold_indices(cells.lanes, cells.tables, known, known[slope])
         known |= held
     elif chart.exponent:
         known[chart.exponent[0]] = centred(cells.lanes, chart.exponent, known)
@@ -144,7 +144,7 @@ def analyse(
     analysis = _BoxLanes(m, chart, len(radii)) if chart.box and moves else cells.lanes
     f, weighted = analysis.analyse([chart.values, chart.values * weight], known, sets_aside=True)
     if cells.tables and moves:
-        weighted = knots.with_slivers(cells.lanes, weighted, *slivers, radii[0])
+        weighted = knots.with_slivers(cells.lanes, weighted, slivers, crossed, radii[0])
     return f, weighted
 
 

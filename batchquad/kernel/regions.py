@@ -199,7 +199,8 @@ def region_chart(output: Node, ranges: Ranges) -> Chart:
         tuple(n in singular for n in range(count)),
         factors,
     )
-    return Chart(values, ONE, (ZERO, ONE), switches=_steps_in(values), dimensions=count, box=box)
+    switches = tuple(_steps_in(values))
+    return Chart(values, ONE, (ZERO, ONE), switches=switches, dimensions=count, box=box)
 
 
 def _steps_in(values: Node) -> Sequence[Node]:
