@@ -1,4 +1,4 @@
-"""Integrals of exp(f), as logarithms. Any offset gives a true bound; a good one keeps it in range."""
+"""Integrals in logarithms (docs/proofs.md, "Logarithms"). Any offset is sound."""
 
 import math
 from collections.abc import Callable

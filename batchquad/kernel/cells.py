@@ -42,7 +42,7 @@ def _rows_of(array: Any, cell: Array, axis: int = -1) -> Any:
 
 
 def _edge(m: Engine, table: Any, edge: Array, cell: Array) -> Any:
-    """table[edge, :, cell] for each row, from a table with axes of length 1 where it is constant."""
+    """table[edge, :, cell] for each row. The table has axes of length 1 where it is constant."""
     if np.ndim(table) < 3:
         return _rows_of(table, cell)
     picked = m.xp.asarray(table)[
