@@ -1,7 +1,5 @@
 """The JAX engine and its interpreter, against NumPy and against closed forms."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -163,11 +161,11 @@ def test_compiled_proofs_hold_the_truth_in_a_short_program(name, dtype):
 @pytest.mark.slow
 def test_one_integral_that_outgrows_the_small_pool_is_still_proven():
     with jax.enable_x64(True):
-        run = _prover(lambda x, p: 2 + np.cos(p * x), 0, 1, 1, "float64")
-        for p in (1.0, 2e4):
+        run = _prover(lambda x, p: np.exp(np.cos(2 * np.pi * p * x)), 0, 1, 1, "float64")
+        for p in (1.0, 200.0):
             found = jax.device_get(run(np.array([p])))
             assert found.status == Status.OK and found.guarantee == Guarantee.PROVEN
-            assert found.lower <= 2 + math.sin(p) / p <= found.upper
+            assert found.lower <= np.i0(1.0) <= found.upper
     assert found.evaluations > 256 * 16
 
 

@@ -87,7 +87,7 @@ class RecordingEngine(Engine):
         state = jax.tree.unflatten(structure, variables)
         with tape.loop(buffers) as test:
             test(self.xp.asarray(again(state), BOOL).view)
-            pairs = zip(variables, structure.flatten_up_to(step(state)), strict=True)
+            pairs = zip(variables, jax.tree.leaves(step(state)), strict=True)
             moves = [move for pair in pairs for move in self._moves(*pair)]
             moves = [(u, v) for u, v in moves if (u.buffer, *u[1:4]) != (v.buffer.home, *v[1:4])]
             # Whatever lies in a variable that changes is set aside before any does.
