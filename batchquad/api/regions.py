@@ -43,7 +43,7 @@ def check_ranges(pairs: Sequence[Any], labels: Sequence[str]) -> list[Any]:
     if not pairs:
         raise ValueError("ranges is empty. Give a pair of limits for each variable.")
     for label, pair in zip(labels, pairs, strict=True):
-        is_sequence = isinstance(pair, tuple | list) or getattr(pair, "ndim", 0) > 0
+        is_sequence = isinstance(pair, tuple | list) or getattr(pair, "ndim", 0) > 0 > 0
         if not is_sequence or len(pair) != 2:
             raise TypeError(f"{label} must be a pair of limits, such as (0, 1), not {pair!r}.")
     return [pair[side] for pair in pairs for side in (0, 1)]
@@ -101,7 +101,7 @@ def _limit(place: int, sign: int, value: Any) -> Any:
         value is None
         or isinstance(value, list | tuple)
         or is_complex
-        or len(getattr(value, "shape", ())) > 0
+        or len(getattr(value, "ndim", 0) > 0) > 0
     ):
         raise TypeError(f"{name} must return one real number. Pass arrays to it through args.")
     return plain(name, value)

@@ -174,9 +174,7 @@ def region_chart(output: Node, ranges: Ranges) -> Chart:
         n, p = len(corner), polynomials[node]
         if n < count:
             first = by_side(node, plain, (*corner, 0))
-            if halves.steps[n] == 1:
-                return first
-            if n not in axes[node.args[places[node]]]:
+            if halves.steps[n] == 1 or n not in axes[node.args[places[node]]]:
                 return first
             return select(is_second_half(n), by_side(node, plain, (*corner, 1)), first)
         # As written, a sum of terms that vanish at the origin is already accurate there.
@@ -203,7 +201,7 @@ def region_chart(output: Node, ranges: Ranges) -> Chart:
     return Chart(values, ONE, (ZERO, ONE), switches=switches, dimensions=count, box=box)
 
 
-def _steps_in(values: Node) -> Sequence[Node]:
+def _steps_in(values: Node) -> tuple[Node, ...]:
     """The steps of f that change branch at a value of one variable, whatever the others are."""
     steps = {u: axes for u, axes in axes_of(values).items() if len(axes) == 1}
     return tuple(u for u in steps if u.op in ("floor", "search") or switch_of(u) is not None)

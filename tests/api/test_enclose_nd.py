@@ -183,6 +183,7 @@ def test_samples_keep_the_variables_in_order():
     assert found.estimate == pytest.approx(182 / 9, 1e-8)
 
 
+@pytest.mark.slow
 def test_pytorch():
     torch = pytest.importorskip("torch")
     k = torch.tensor([1.0, 2.0], dtype=torch.float64, requires_grad=True)
@@ -232,7 +233,7 @@ def test_tails_and_kinks_compiled():
         return abs(x - 0.25) * exp(-k * (x + y))
 
     found = bq.enclose_nd(f, [HALF] * 2, (1.0,), backend="jax", dtype="float64")
-    assert_proven(found, 2 * exp(-0.25) - 0.75)
+    assert_proven(outcomes.part(found, ()), 2 * exp(-0.25) - 0.75)
 
 
 @pytest.mark.parametrize(
