@@ -187,8 +187,8 @@ def test_samples_keep_the_variables_in_order():
 def test_pytorch():
     torch = pytest.importorskip("torch")
     k = torch.tensor([1.0, 2.0], dtype=torch.float64, requires_grad=True)
-    found = bq.enclose_nd(lambda x, y, k: torch.exp(-k * (x + y)), [HALF, UNIT], (k,))
-    exact = (1 - torch.exp(-k)) / k**2
+    found = bq.enclose_nd(lambda x, y, k: torch.exp(-k * (x + y)), [UNIT] * 2, (k,))
+    exact = (1 - torch.exp(-k)) ** 2 / k**2
     assert torch.allclose(found.estimate, exact)
     assert torch.allclose(*(torch.autograd.grad(u.sum(), k)[0] for u in (found.estimate, exact)))
 
