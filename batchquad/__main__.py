@@ -42,7 +42,9 @@ def _accuracy(engines: dict[str, Any]) -> tuple[list[str], list[str]]:
     lines = [f"{'':24}" + "".join(f"{name:>20}" for name in columns)]
     for rows in zip(*columns.values(), strict=True):
         cells = (f"{row.error:.2f} / {row.allowance:.4g}" for row in rows)
-        lines.append(f"{rows[0].function[:24]:24}" + "".join(f"{cell:>20}" for cell in cells))
+        lines.append(
+            f"{rows[0].function.split(',')[0]:24}" + "".join(f"{cell:>20}" for cell in cells)
+        )
     return lines, [
         f"{name}: {row.function} errs by {row.error:.3g} epsilons, {row.allowance:.3g} are allowed"
         for name, rows in columns.items()
@@ -55,12 +57,12 @@ def _integrands(x: Any, k: Any) -> Any:
     """A tail, a singular end, a kink and a damped wave. As one array they compile only once."""
     decay = jnp.exp(-k * x)
     kink = abs(x - 1) * decay
-    return jnp.stack([1 / (k + x * x), decay / jnp.sqrt(x), kink, jnp.cos(3 * x) * decay])
+    return jnp.stack([1 / (k + x * x), decay / jnp.sqrt(x), kink, (2 + jnp.cos(3 * x)) * decay])
 
 
 def _closed_forms(k: arb) -> list[arb]:
     kink = (k - 1 + 2 * (-k).exp()) / k**2
-    return [arb.pi() / (2 * k.sqrt()), (arb.pi() / k).sqrt(), kink, k / (k * k + 9)]
+    return [arb.pi() / (2 * k.sqrt()), (arb.pi() / k).sqrt(), kink, 2 / k + k / (k * k + 9)]
 
 
 def _proofs(backend: str, dtype: str) -> tuple[str, bool]:

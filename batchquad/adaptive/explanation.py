@@ -117,6 +117,7 @@ def _read(batch: Batch, accumulator: Accumulator, state: State, entry: int) -> P
             cause[nearest] = cause[nearest] or "f's singular point is a limit only up to rounding"
 
     def integrand(x: Array) -> Array:
+        assert batch.output is not None
         known = {node: u[..., None].astype(m.dtype) for node, u in batch.shared.items()}
         with np.errstate(all="ignore"):
             (found,) = evaluate.run(m, [batch.output], known | {X: m.array(x)}, 1)
@@ -126,15 +127,15 @@ def _read(batch: Batch, accumulator: Accumulator, state: State, entry: int) -> P
     # Slivers that are one float in x are put in order by their distance from the anchor.
     order = np.lexsort((np.sign(scale) * lo, start, ends[1], ends[0]))
     columns = *ends, abs(scale) * (hi - lo), joined(values), error, method, cause, focus
-    return Partition(*(column[order] for column in columns), integrand)  # type: ignore[call-arg]
+    return Partition._make([*(column[order] for column in columns), integrand])
 
 
 def _causes(batch: Batch, cells: Cells, pieces: Pieces, faults: Array) -> list[str]:
     """For pieces without a bound, the step of f at which the trouble begins."""
     m, output = cells.m, cells.chart.values
     known = {node: u for node, u in cells.bounds(pieces).items() if node.op == "operand"}
-    for node, x in batch.shared.items():
-        known[node] = given(m, *[x[..., None, None].astype(m.dtype)] * 2)
+    for leaf, x in batch.shared.items():
+        known[leaf] = given(m, *[x[..., None, None].astype(m.dtype)] * 2)
     known[X] = Bound(iv.Interval(pieces.lo, pieces.hi))
     steps = in_order([output])
     bounds = dict(zip(steps, cells.lanes.analyse(steps, known), strict=True))

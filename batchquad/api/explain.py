@@ -62,7 +62,7 @@ def pieces_of(plan: Plan, inputs: Inputs, entry: int, by: int | None = None) -> 
         marked = lowered.operands(values, [False] * len(values), np)[0]
         place = next((k for k, x in enumerate(marked) if np.isnan(x).all()), len(marked))
         try:
-            program = Program(derivative(*expanded([program.output]), graph.operand(place)))
+            program = Program(derivative(expanded([program.output])[0], graph.operand(place)))
         except Obstacle:
             return None
     problem = Problem(program, a, b, points, operands, swept, 1, plan.goal, options.pair, pole)

@@ -179,7 +179,7 @@ def _whole(
 
     lower, upper = np.sort([float(to_numpy(x).item()) for x in (inputs.a, inputs.b)])
     row = lower, upper, upper - lower, result.estimate, result.error, method, "", np.nan
-    return Partition(*(np.array([x]) for x in row), integrand)  # type: ignore[call-arg]
+    return Partition._make([*(np.array([x]) for x in row), integrand])
 
 
 def _table(pieces: Partition) -> xr.Dataset:
