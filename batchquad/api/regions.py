@@ -97,12 +97,8 @@ def _limit(place: int, sign: int, value: Any) -> Any:
     if sign and not (isinstance(value, float) and value == sign * math.inf):
         raise ValueError(f"{name} is infinite in some places only. Integrate those apart.")
     is_complex = "complex" in str(getattr(value, "dtype", type(value)))
-    if (
-        value is None
-        or isinstance(value, list | tuple)
-        or is_complex
-        or len(getattr(value, "ndim", 0) > 0) > 0
-    ):
+    is_array = isinstance(value, list | tuple) or len(getattr(value, "shape", ())) > 0
+    if value is None or is_array or is_complex:
         raise TypeError(f"{name} must return one real number. Pass arrays to it through args.")
     return plain(name, value)
 
