@@ -34,8 +34,8 @@ def observe(count):
     return z, 5 * np.log10(megaparsecs) + 25 + rng.normal(0, SCATTER, count)
 
 
-def fit(z, observed, steps=300):
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.02, steps))
+def fit(z, observed, steps=100):
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.06, steps), b1=0.8)
 
     def loss(model):
         return jnp.mean(((distance_modulus(model, z) - observed) / SCATTER) ** 2)
