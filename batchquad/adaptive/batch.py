@@ -91,6 +91,9 @@ class Batch:
         xp = self.m.xp
         a, b, inner = edges[0], edges[1], edges[2:]
         inside = (xp.minimum(a, b) < inner) & (inner < xp.maximum(a, b))
+        for limit, moved in zip((a, b), self.moved, strict=False):
+            if moved.any():  # The root that was moved onto it is still known by its formula.
+                inside &= ~(abs(inner - limit) < 256 * self.m.eps * abs(limit))
         if spare_zero and self.plain_zero:  # Unless it alone parts two infinite limits.
             alone = xp.isinf(a) & xp.isinf(b) & (xp.sum(inside, axis=0) == 1)
             inside &= alone | (np.arange(2, len(edges))[:, None] != self.plain_zero)

@@ -56,9 +56,10 @@ def _operand(m: Engine, box: Interval, drift: Any) -> Bound:
     lo, hi = (m.xp.astype(end[..., None, :], m.dtype) for end in box)
     u = given(m, lo, lo if box.lo is box.hi else hi, drift)
     if box.lo.dtype != m.dtype:
-        rounded = (m.xp.astype(lo, box.lo.dtype) != box.lo[..., None, :]) | (box.lo != box.hi)[
-            ..., None, :
-        ]
+        rounded = m.xp.astype(lo, box.lo.dtype) != box.lo[..., None, :]
+        rounded |= (box.lo != box.hi)[..., None, :]
+        if box.lo.dtype.kind in "iu":  # The cast back may saturate, and so hide the rounding.
+            rounded |= abs(lo) * m.eps > 1
         u.range = iv.where(m, rounded, iv.widened(m, u.range), u.range)
         u.drift = u.drift + m.xp.where(rounded, iv.above(m, m.eps * iv.magnitude(m, u.range)), 0)
     return u

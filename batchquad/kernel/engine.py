@@ -35,10 +35,6 @@ class Engine(ABC):
         """The same arrays, which a compiler may not merge with the arithmetic around them."""
         return values
 
-    def stored(self, values: T) -> T:
-        """The same arrays, which a compiler should compute once."""
-        return values
-
     def elementwise(self, function: Callable[..., Array], *arrays: Any) -> Array:
         """A function of the engine's own library, of at most three real arrays."""
         return function(*arrays)

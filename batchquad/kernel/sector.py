@@ -39,7 +39,7 @@ class Sector(Lanes):
         """Its upper half bounds log |node| on the discs, and is finite only if it is analytic."""
         self.line.size(node)
         for step, _ in evaluate.steps([node], self._known):
-            self._moved[step] = self.m.stored(self._move(step))
+            self._moved[step] = self._move(step)
         return self._on_discs(node)
 
     def _move(self, node: Node) -> Bound:
@@ -68,7 +68,7 @@ class Sector(Lanes):
     def _on_discs(self, node: Node) -> Growth:
         """Sums and products are bounded term by term, so that they may have zeros."""
         if node not in self._sizes:
-            self._sizes[node] = self.m.stored(self._from_terms(node) or self._as_a_whole(node))
+            self._sizes[node] = self._from_terms(node) or self._as_a_whole(node)
         return self._sizes[node]
 
     def _as_a_whole(self, node: Node) -> Growth:

@@ -5,6 +5,7 @@ from functools import lru_cache
 from itertools import count
 
 from batchquad.kernel import interval as iv
+from batchquad.kernel.continuity import at_repeated_knots, searches_that_jump
 from batchquad.kernel.derivative import STEPWISE, derivative
 from batchquad.kernel.engine import Engine
 from batchquad.kernel.functions import FUNCTIONS, expanded
@@ -89,8 +90,10 @@ def difference_quotient(f: Node, c: Node) -> Node:
         bound = expanded([derivative(f, X)])[0]
     except Obstacle:
         return quotient
+    jumping = searches_that_jump(f)
     for node in jumps:
-        bound += graph.total(factor(_zero_unless_jump, node), range(len(node.shape)))
+        step = at_repeated_knots(node) if node.op == "search" and node not in jumping else node
+        bound += graph.total(factor(_zero_unless_jump, step), range(len(node.shape)))
     name = f"{PREFIX}{next(_NUMBERS)}"
     FUNCTIONS[name] = Function(
         name,

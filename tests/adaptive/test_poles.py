@@ -156,3 +156,8 @@ def test_a_wave_on_the_whole_line_is_right_or_not_ok():
     c = np.array([0.7])
     r = bq.enclose(lambda x: np.cos(3 * x), -inf, inf, pole=c, max_evals=5000)
     assert_holds(r, -pi * np.sin(3 * c))
+
+
+def test_a_pole_on_a_repeated_knot_is_on_a_jump():
+    r = bq.enclose(lambda x: np.interp(x, [-1, 0.25, 0.25, 1], [1, 1, 2, 2]), -1, 1, pole=0.25)
+    assert r.status != bq.Status.OK and r.guarantee != bq.Guarantee.PROVEN

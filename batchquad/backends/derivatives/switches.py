@@ -12,6 +12,7 @@ import numpy as np
 
 from batchquad.backends.derivatives.formula import Formula, Rows
 from batchquad.backends.engines import NumPyEngine
+from batchquad.kernel.continuity import at_repeated_knots, searches_that_jump
 from batchquad.kernel.derivative import STEPWISE
 from batchquad.kernel.functions import FUNCTIONS, expanded
 from batchquad.kernel.interval import Interval
@@ -76,50 +77,6 @@ def _of_step(node: Node) -> Iterator[Switch]:
         yield Switch(node, u - v, u - v)  # Analytic functions are equal on a null set, if not all.
 
 
-def _is_interpolant(line: Node) -> bool:
-    """Whether it is h + (h' - h) / (k' - k) * (u - k) between neighbouring knots, as in interp."""
-    try:
-        heights, (slopes, (u, _)) = line.args[0], (line.args[1].args[0], line.args[1].args[1].args)
-        (low, count), (rise, width) = heights.args, slopes.args[0].args
-        high, (table, _) = rise.args[0], count.args
-        start = np.clip(np.arange(table.shape[0] + 1) - 1, 0, table.shape[0] - 2)
-        left, right = graph.take([table], start), graph.take([table], start + 1)
-        inner = np.arange(1, table.shape[0] - 1)
-        expected = graph.lookup(low, count) + graph.lookup((high - low) / width, count) * (
-            u - graph.lookup(left, count)
-        )
-        return (
-            line is expected
-            and count is graph.search(table, u, "right")
-            and width in (right - left, select(apply("lt", left, right), right - left, 1))
-            and all(graph.take([column], start + 1) is column for column in (low, high))
-            and graph.take([high], inner) is graph.take([low], inner + 1)
-        )
-    except (IndexError, ValueError):  # It has another form.
-        return False
-
-
-def _searches_that_jump(output: Node) -> set[Node]:
-    """Those that the output needs other than for interpolation, which is continuous."""
-    seen, waiting = set(), [output]
-    while waiting:
-        if (node := waiting.pop()) not in seen:
-            seen.add(node)
-            if node.op == "add" and node.args[0].op == "lookup" and _is_interpolant(node):
-                waiting += node.args[0].args[1].args
-            else:
-                waiting += node.args
-    return {node for node in seen if node.op == "search"}
-
-
-def _at_repeated_knots(switch: Switch) -> Switch:
-    """An interpolant jumps only if its table repeats a knot."""
-    table = switch.step.args[0]
-    places = np.arange(table.shape[0])
-    repeats = apply("le", graph.take([table], places[1:]), graph.take([table], places[:-1]))
-    return switch._replace(step=select(apply("lt", graph.total(repeats, [0]), 0.5), 0, switch.step))
-
-
 def _of_function(node: Node, is_seen: bool) -> Iterator[Switch]:
     """`is_seen` says that a step function can tell where the node is undefined."""
     record = FUNCTIONS[node.op]
@@ -164,13 +121,13 @@ def _mere_quotients(nodes: Sequence[Node]) -> set[Node]:
 def switches_of(output: Node) -> list[Switch]:
     """In the order of the operations, so that a cause comes before its effects."""
     (output,) = expanded([output])
-    nodes, jumping = in_order([output]), _searches_that_jump(output)
+    nodes, jumping = in_order([output]), searches_that_jump(output)
     seen = set(in_order(arg for node in nodes if node.op in STEPWISE for arg in node.args))
     found: list[Switch] = []
     quotients = _mere_quotients(nodes)
     for node in (node for node in nodes if node.varies):
         if node.op == "search" and node not in jumping:
-            found += map(_at_repeated_knots, _of_step(node))
+            found += [u._replace(step=at_repeated_knots(node)) for u in _of_step(node)]
         elif node.op in STEPWISE:
             found += _of_step(node)
         elif node.op == "div" and node not in quotients:
