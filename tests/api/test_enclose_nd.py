@@ -76,7 +76,7 @@ PROVEN = {
 @pytest.mark.parametrize("name", PROVEN)
 def test_proven(name):
     f, ranges, exact = PROVEN[name]
-    assert_proven(bq.enclose_nd(f, ranges, dtype="float64"), exact)
+    assert_proven(bq.enclose_nd(f, ranges, backend="numpy"), exact)
 
 
 @pytest.mark.parametrize(
@@ -87,7 +87,7 @@ def test_proven(name):
     ],
 )
 def test_a_curved_kink_or_jump_has_true_bounds_and_says_that_it_fell_short(f, exact, error):
-    found = bq.enclose_nd(f, [UNIT] * 2, max_evals=200_000, dtype="float64")
+    found = bq.enclose_nd(f, [UNIT] * 2, max_evals=200_000, backend="numpy")
     outcomes.assert_holds(found, exact)
     assert found.guarantee == Guarantee.PROVEN
     assert found.status == Status.BUDGET_SPENT
@@ -112,7 +112,7 @@ def test_a_curved_kink_or_jump_has_true_bounds_and_says_that_it_fell_short(f, ex
     ],
 )
 def test_an_integral_that_does_not_exist_is_not_bounded(f, ranges):
-    found = bq.enclose_nd(f, ranges, max_evals=30_000, dtype="float64")
+    found = bq.enclose_nd(f, ranges, max_evals=30_000, backend="numpy")
     outcomes.assert_fails(found)
 
 
