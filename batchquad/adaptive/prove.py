@@ -20,6 +20,7 @@ from batchquad.kernel.analysis import Lanes
 from batchquad.kernel.cells import Cells, Members
 from batchquad.kernel.engine import Engine
 from batchquad.result import Array, Enclosure, Guarantee, Status
+from batchquad.tracing.graph import in_order
 
 __all__ = ["Problem", "prove"]
 
@@ -30,6 +31,8 @@ _BOX_RADII = (0.3, 0.4, 0.55, 1.0)
 MOST_PIECES = 2**18
 """For one integral in NumPy. A compiled pool is set aside beforehand, and has at most an eighth."""
 _SMALL_POOL = 256
+_LONG_PROGRAM = 150
+"""With more steps, clearing a pool costs little beside the bounds, and compiling two costs much."""
 
 Plan = tuple[rules.Rule, Effort, int]
 
@@ -91,12 +94,14 @@ def _block(batch: Batch, plan: Plan, m: Engine, arrays: Any) -> tuple[Outcome, A
 
 def _in_pool(batch: Batch, plan: Plan, arrays: Any) -> tuple[Outcome, Array, Array]:
     """`_block`. Compiled code clears its whole pool, so a few members try a small one first."""
-    m, (rule, effort, _) = batch.m, plan
+    m, (rule, effort, capacity) = batch.m, plan
     likely = 16**batch.chart.dimensions * len(arrays[1]) + 3 * batch.knots
     if not m.compiled or m.platform != "cpu" or likely > _SMALL_POOL // 2:
         return m.routine(partial(_block, batch, plan), arrays)
-    small = rule, effort._replace(chunk=min(effort.chunk, _SMALL_POOL // 8)), _SMALL_POOL
-    first = m.routine(partial(_block, batch, small), arrays)
+    few = effort._replace(chunk=min(effort.chunk, _SMALL_POOL // 16))
+    if len(in_order([batch.chart.values])) > _LONG_PROGRAM:
+        return m.routine(partial(_block, batch, (rule, few, capacity)), arrays)
+    first = m.routine(partial(_block, batch, (rule, few, _SMALL_POOL)), arrays)
 
     def again(state: Any) -> Any:
         return False, m.routine(partial(_block, batch, plan), arrays)

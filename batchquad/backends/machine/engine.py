@@ -1,6 +1,8 @@
 """The engine that records the prover, and the call that runs the record."""
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
@@ -164,6 +166,19 @@ class RecordingEngine(Engine):
         return tuple(self.loop(lambda state: state[0], merged, start)[1])  # type: ignore[return-value]
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """A tape is many small objects that all stay alive. Scanning them would double the time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@_collector_paused()
 def interpreted(dtype: np.dtype, function: Callable[[Engine, Any], T], arrays: Any) -> T:
     """`function(engine, arrays)` as JAX arrays. It raises NotImplementedError if it cannot be."""
     m = RecordingEngine(dtype)
