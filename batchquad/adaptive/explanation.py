@@ -8,14 +8,13 @@ import numpy as np
 
 from batchquad.adaptive.batch import Batch, Problem, batch_of
 from batchquad.adaptive.logarithms import prove_logarithm
-from batchquad.adaptive.prove import _plan, prove
-from batchquad.adaptive.search import Search, State, tolerance
+from batchquad.adaptive.prove import plan_of, prove, search_each
+from batchquad.adaptive.search import State, tolerance
 from batchquad.kernel import evaluate
 from batchquad.kernel import interval as iv
 from batchquad.kernel.accumulator import Accumulator
-from batchquad.kernel.analysis import Lanes
 from batchquad.kernel.bound import Bound, given
-from batchquad.kernel.cells import Cells, Members, Pieces
+from batchquad.kernel.cells import Cells, Pieces
 from batchquad.kernel.engine import Engine
 from batchquad.kernel.roots import X
 from batchquad.result import Array, Enclosure, Status
@@ -47,14 +46,9 @@ def partition(m: Engine, problem: Problem, entry: int) -> Partition:
     """Returns the pieces that the search ends with, for a problem of one member."""
     with np.errstate(all="ignore"):
         batch = batch_of(m, _of_exponential(m, problem) if problem.log else problem)
-        rule, effort, capacity = _plan(m, batch, 1)
-        operands = batch.operands_at(np.zeros((1, 1), int))
-        members = Members(m, batch.chart, operands)
-        boxes = {node: iv.point(x[..., 0]) for node, x in operands.items()}
-        path = batch.paths(members.edges[:, 0, :, 0], 1)
-        cells = Cells(batch.chart, boxes, path, members, Lanes(m, len(rule.radii)))
-        accumulator = Accumulator(cells, members, rule, capacity)
-        return _read(batch, accumulator, Search(accumulator, effort).run(np.ones(1, bool)), entry)
+        operands = batch.operands_at(np.zeros((1, 1), int)).values()
+        found = search_each(batch, plan_of(m, batch, 1), operands, np.ones(1, bool))
+        return _read(batch, *found, entry)
 
 
 def _of_exponential(m: Engine, problem: Problem) -> Problem:

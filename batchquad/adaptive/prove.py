@@ -11,7 +11,7 @@ from batchquad.adaptive.batch import Batch, Outcome, Problem, batch_of
 from batchquad.adaptive.logarithms import prove_logarithm
 from batchquad.adaptive.rounded_ends import sliver
 from batchquad.adaptive.samples.fields import as_complex
-from batchquad.adaptive.search import Effort, Search, fault_of, tolerance
+from batchquad.adaptive.search import Effort, Search, State, fault_of, tolerance
 from batchquad.adaptive.sharing import prove_shared
 from batchquad.kernel import interval as iv
 from batchquad.kernel import rule as rules
@@ -22,7 +22,7 @@ from batchquad.kernel.engine import Engine
 from batchquad.result import Array, Enclosure, Guarantee, Status
 from batchquad.tracing.graph import in_order
 
-__all__ = ["Problem", "prove"]
+__all__ = ["Problem", "box_nodes", "plan_of", "prove", "search_each"]
 
 NODES = {"float32": (8, 8, 8, 6), "float64": (16, 16, 16, 12)}
 _RADII = (0.3, 0.65, 1.5)
@@ -42,7 +42,7 @@ def box_nodes(dtype: str, variables: int, budget: int) -> int:
     return max(min(NODES[dtype][variables - 1], int(budget ** (1 / variables) + 1e-9)), 1)
 
 
-def _plan(m: Engine, batch: Batch, size: int) -> Plan:
+def plan_of(m: Engine, batch: Batch, size: int) -> Plan:
     """The rule, the effort for each member, and the rows in the pool."""
     problem, chart = batch.problem, batch.chart
     budget, segments = int(problem.goal.max_evals), len(chart.edges) - 2 + chart.sides
@@ -63,19 +63,23 @@ def _plan(m: Engine, batch: Batch, size: int) -> Plan:
     return rule, Effort(problem.goal, problem.program.is_complex, rows, chunk), capacity
 
 
-def _block(batch: Batch, plan: Plan, m: Engine, arrays: Any) -> tuple[Outcome, Array, Array]:
-    """Some members' outcome, the rows that they used, and whether the pool held them."""
-    xp, (rule, effort, capacity), (given, wanted) = m.xp, plan, arrays
-    batch = replace(batch, m=m)
+def search_each(batch: Batch, plan: Plan, given: Any, wanted: Array) -> tuple[Accumulator, State]:
+    """The meshes of some members, each a cell of its own."""
+    m, (rule, effort, capacity) = batch.m, plan
     operands = dict(zip((*batch.shared, *batch.swept), given, strict=True))
     members = Members(m, batch.chart, operands)
     boxes = {node: iv.point(x[..., 0]) for node, x in operands.items()}
     lanes = Lanes(m, batch.chart.dimensions * len(rule.radii))
-    cells = Cells(
-        batch.chart, boxes, batch.paths(members.edges[:, 0, :, 0], len(wanted)), members, lanes
-    )
+    paths = batch.paths(members.edges[:, 0, :, 0], len(wanted))
+    cells = Cells(batch.chart, boxes, paths, members, lanes)
     accumulator = Accumulator(cells, members, rule, capacity)
-    found = Search(accumulator, effort).run(wanted)
+    return accumulator, Search(accumulator, effort).run(wanted)
+
+
+def _block(batch: Batch, plan: Plan, m: Engine, arrays: Any) -> tuple[Outcome, Array, Array]:
+    """Some members' outcome, the rows that they used, and whether the pool held them."""
+    accumulator, found = search_each(replace(batch, m=m), plan, *arrays)
+    xp, cells = m.xp, accumulator.cells
     total, fault = accumulator.total(found.mesh), fault_of(accumulator, found)
     error = total.error[0] + xp.where(
         total.proven[0], 0, xp.where(found.guess > 0, found.guess, np.inf)
@@ -112,7 +116,7 @@ def _in_pool(batch: Batch, plan: Plan, arrays: Any) -> tuple[Outcome, Array, Arr
 def _one_by_one(m: Engine, batch: Batch, chosen: Array, outcome: Outcome) -> Outcome:
     """Proves the `chosen` members, each as a cell of its own."""
     xp, size = m.xp, len(chosen)
-    *_, capacity = plan = _plan(m, batch, size)
+    *_, capacity = plan = plan_of(m, batch, size)
     longest = min(size, max(capacity // (4 * len(batch.chart.edges)), 1))
 
     def step(state: tuple[Array, Array, Outcome]) -> tuple[Array, Array, Outcome]:
@@ -197,7 +201,7 @@ def prove(m: Engine, problem: Problem) -> Enclosure:
             chosen = (
                 xp.arange(size)
                 if m.compiled
-                else prove_shared(batch, _plan(m, batch, size)[1], outcome)
+                else prove_shared(batch, plan_of(m, batch, size)[1], outcome)
             )
             outcome = _one_by_one(m, batch, chosen, outcome) if len(chosen) else outcome
             outcome = _with_slivers(batch, outcome)

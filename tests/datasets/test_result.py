@@ -134,7 +134,7 @@ def test_one_warning_counts_failures_of_integrals_and_derivatives():
 
 def test_a_fallback_from_proof_warns_unless_samples_were_asked_for():
     def bessel(x, k):
-        return k * special.j1(np.asarray(x, float))
+        return k * np.vectorize(lambda u: special.j1(float(u)))(x)
 
     with pytest.warns(IntegrationWarning, match="rest on samples"):
         ds = integrate(bessel, 0, 1, {"k": K})
