@@ -1,6 +1,6 @@
 """Exact questions about polynomials on an interval [0, width], answered with FLINT.
 
-Only this file imports python-flint, and only designing a rule or a pair imports this file.
+Only designing a rule or a pair imports this file.
 """
 
 from collections.abc import Iterator, Sequence

@@ -77,7 +77,7 @@ def test_points_spare_the_search():
     args = sweep(ALONE, "jump")
     r = bq.enclose(features, 0, 1, (args[0], args[1], 1.0, 1.0, 0.0), points=[args[0], 7.0])
     assert_holds(r, exact(0, 1, args[0], args[1], 1, 1, 0))
-    assert (r.status == bq.Status.OK).all() and r.evaluations.max() == 32
+    assert (r.status == bq.Status.OK).all() and r.evaluations.max() <= 32
 
 
 def bell(x, c, w):

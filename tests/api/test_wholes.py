@@ -89,9 +89,12 @@ def test_counts_and_an_index_in_a_rare_branch():
 
 
 @pytest.mark.parametrize("power", [lambda i: 10**-i, lambda i: (i * BIG) ** 2])
-def test_an_index_whose_arithmetic_would_go_wrong_is_refused(power):
+def test_an_index_whose_arithmetic_would_go_wrong_is_exact_or_refused(power):
+    f, args = lambda x, i: x * TABLE[i] * power(i), (np.array([1, 2]),)
+    exact = [0.5 * TABLE[i] * float(power(i)) for i in (1, 2)]
+    np.testing.assert_allclose(bq.enclose(f, 0, 1, args).estimate, exact, rtol=1e-14)
     with pytest.raises(ValueError, match=r"negative (integer )?power"):
-        bq.enclose(lambda x, i: x * TABLE[i] * power(i), 0, 1, (np.array([1, 2]),))
+        bq.enclose(lambda x, i: f(np.vectorize(float)(x), i), 0, 1, args, check="samples")
 
 
 def test_a_whole_exponent_of_a_negative_base():

@@ -112,7 +112,7 @@ from batchquad.rules import gauss_lobatto, opposite_kind, same_kind
 pairs = same_kind(n=1), same_kind("M8-", "T8-"), opposite_kind("S45", "3.1.1"), gauss_lobatto(8)
 for pair in pairs:
     pair.weights, pair.rules[0].kernel_masses(8), pair.rules[1].peano_kernel(0.3)
-assert not {"flint", "sympy", "mpmath"} & set(sys.modules)
+assert not {"batchquad.rules.roots", "sympy", "mpmath"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
 

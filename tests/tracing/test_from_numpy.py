@@ -12,6 +12,7 @@ import scipy.stats
 from scipy import interpolate, special
 from scipy.special import logsumexp
 
+import batchquad as bq
 from batchquad.tracing import graph
 from batchquad.tracing import spline as spline_module
 from batchquad.tracing.from_numpy import agrees, complexes, reals, trace
@@ -389,6 +390,6 @@ def test_splines_under_jax(name):
 
 
 def test_spline_example_and_bad_input():
-    assert doctest.testmod(spline_module) == (0, 3)
+    assert doctest.testmod(spline_module, extraglobs={"bq": bq}) == (0, 3)
     with pytest.raises(TypeError, match="s must be a SciPy CubicSpline"):
         spline(np.sin)
