@@ -116,12 +116,18 @@ def _measured(m: Engine, functions: Sequence[Function]) -> dict[str, Row]:
             results.append((g.value(m, *long), *allowed))
         return _special_values(m, arrays[0]), results
 
+    def every_way(arrays: Any) -> list[Any]:
+        """A compiled proof has parts inside a routine, and parts that are compiled as they are."""
+        return [m.routine(run, arrays), *([run(m, arrays)] if m.compiled else [])]
+
+    rows = []
     with np.errstate(all="ignore"):
         tiled = [[np.tile(u, _COPIES) for u in each] for each in arguments]
-        facts, results = m.run_now(lambda arrays: m.routine(run, arrays), (numbers, tiled))
-        rows = [_row(m, *each) for each in zip(functions, arguments, results, strict=True)]
-    rows.append(Row(_SPECIAL_VALUES, 0.0 if facts.all() else np.inf, 0.0))
-    return {row.function: row for row in rows}
+        for facts, results in m.run_now(every_way, (numbers, tiled)):
+            rows += [_row(m, *each) for each in zip(functions, arguments, results, strict=True)]
+            rows.append(Row(_SPECIAL_VALUES, 0.0 if facts.all() else np.inf, 0.0))
+    rows.sort(key=lambda row: (not row.error <= row.allowance, row.error))
+    return {row.function: row for row in rows}  # The worst comes last.
 
 
 def _rows(m: Engine, names: Iterable[str]) -> list[Row]:

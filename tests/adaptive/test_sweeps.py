@@ -105,13 +105,8 @@ def test_vmap_enlarges_the_batch_with_a_status_for_each():
     k = np.array([1, 14, 1e5, np.nan, 2 * np.pi], np.float32)
     r = jax.jit(jax.vmap(one))(k)
     status = bq.Status
-    assert r.status.tolist() == [
-        0,
-        0,
-        status.BUDGET_SPENT,
-        status.NON_FINITE,
-        status.ROUNDING_FLOOR,
-    ]
+    floor = status.ROUNDING_FLOOR  # Of a phase of 10^5 in float32, and of an integral that is 0.
+    assert r.status.tolist() == [0, 0, floor, status.NON_FINITE, floor]
     assert r.evaluations[0] == 8 and r.evaluations[4] < 500
     for n in (0, 1, 2, 4):
         assert float(r.lower[n]) <= mpmath.sin(float(k[n])) / float(k[n]) <= float(r.upper[n])
