@@ -210,7 +210,7 @@ def bound_pieces(cells: Cells, pieces: Pieces, radii: Sequence[float]) -> PieceB
         # Envelopes are kept in logarithms, so they see through underflow and overflow.
         underflows = (values < _SMALLEST * m.tiny) & (size > _SMALLEST**2 * m.tiny)
         swamped = ~(drifts[0] < 0.1 * size) & (size > m.tiny**0.5)
-        swamped &= iv.mignitude(m, Interval(lo, hi)) < m.tiny**0.5
+        swamped &= xp.minimum(abs(lo), abs(hi)) < m.tiny**0.5
         inner = (least[0] > 1e-4 * pieces.hi[0]) & (pieces.lo[0] > 0)
         rough = rough | underflows | (swamped & inner)
         needed = xp.any((rough | doubtful | ~(hi - lo < INF)) & ~undefined, axis=0)
