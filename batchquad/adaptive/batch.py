@@ -1,7 +1,7 @@
 """A batch of integrals as the kernel takes it: a chart, and parameters for its operands."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -67,8 +67,8 @@ class Batch:
     shared: dict[Node, Array]
     output: Node | None = None
     """f's components as functions of x."""
-    moved: Sequence[Array] = ()
-    """For each limit, the members for which a root of f was moved onto it."""
+    moved: Mapping[int, Array] = field(default_factory=dict)
+    """For a limit, the members for which a root of f was moved onto it."""
 
     @property
     def knots(self) -> int:
@@ -91,9 +91,8 @@ class Batch:
         xp = self.m.xp
         a, b, inner = edges[0], edges[1], edges[2:]
         inside = (xp.minimum(a, b) < inner) & (inner < xp.maximum(a, b))
-        for limit, moved in zip((a, b), self.moved, strict=False):
-            if moved.any():  # The root that was moved onto it is still known by its formula.
-                inside &= ~(abs(inner - limit) < 256 * self.m.eps * abs(limit))
+        for side in self.moved:  # The root that was moved onto it is still known by its formula.
+            inside &= ~(abs(inner - edges[side]) < 256 * self.m.eps * abs(edges[side]))
         if spare_zero and self.plain_zero:  # Unless it alone parts two infinite limits.
             alone = xp.isinf(a) & xp.isinf(b) & (xp.sum(inside, axis=0) == 1)
             inside &= alone | (np.arange(2, len(edges))[:, None] != self.plain_zero)
@@ -185,8 +184,8 @@ def batch_of(m: Engine, problem: Problem) -> Batch:
         swept, shared = ({u: xp.asarray(x) for u, x in some.items()} for some in (swept, shared))
         return Batch(m, problem, region_chart(output, problem.ranges), swept, shared)
     values = swept | {node: x[..., None] for node, x in shared.items()}
-    moved: list[Array] = []
-    if not m.compiled and problem.pair is None:
+    moved: dict[int, Array] = {}
+    if problem.pair is None:
         output, flags, moved = snapped(m, output, edges[:2], values, names[-1].detail + 1)
         swept, values = swept | flags, values | flags
     roots = find_roots(output)

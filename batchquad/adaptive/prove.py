@@ -144,11 +144,12 @@ def _one_by_one(m: Engine, batch: Batch, chosen: Array, outcome: Outcome) -> Out
 
 def _with_slivers(batch: Batch, outcome: Outcome) -> Outcome:
     """Where a root was moved onto a limit, the proof is of a slightly different integral."""
-    for side, moved in enumerate(batch.moved):
-        if batch.output is not None and moved.any():
+    for side, moved in batch.moved.items():
+        if batch.output is not None:
             values = batch.swept | {node: x[..., None] for node, x in batch.shared.items()}
             ends = batch.chart.edges[side], batch.chart.edges[1 - side]
-            error = outcome.error + np.where(moved, sliver(batch.m, batch.output, *ends, values), 0)
+            added = batch.m.xp.where(moved, sliver(batch.m, batch.output, *ends, values), 0)
+            error = outcome.error + added
             outcome = outcome._replace(error=error, proven=outcome.proven & ~moved)
     return outcome
 

@@ -2,6 +2,8 @@
 
 from math import pi
 
+import jax
+import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
@@ -79,3 +81,17 @@ def test_a_limit_that_is_plainly_not_the_root():
 def test_a_pole_at_a_rounded_root_is_not_ok(power):
     r = bq.enclose(lambda x, p: (p - x * x) ** -power, 0, np.sqrt(P), (P,), rtol=1e-6)
     assert (r.status != bq.Status.OK).all()
+
+
+@pytest.mark.slow
+def test_under_jit():
+    def to_turning_point(p, share):
+        b = share * jnp.sqrt(p)
+        return bq.enclose(lambda x, p: 1 / jnp.sqrt(p - x * x), 0, b, (p,), rtol=1e-6)
+
+    with jax.enable_x64():
+        compiled = jax.jit(to_turning_point)
+        whole, part = (jax.device_get(compiled(P, share)) for share in (1.0, 0.5))
+    assert not whole.status.any() and (abs(whole.estimate - pi / 2) <= whole.error).all()
+    assert not part.status.any() and (part.guarantee == bq.Guarantee.PROVEN).all()
+    assert (abs(part.estimate - pi / 6) <= part.error + 1e-15).all()

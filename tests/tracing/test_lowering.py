@@ -111,7 +111,11 @@ def test_tables_are_searched_in_one_step(f):
 
 SPECIAL = {
     **{f"jax.scipy.special.{n}": (getattr(special, n), 1) for n in ("ndtr", "ndtri", "log_ndtr")},
-    **{f"jax.scipy.special.{n}": (getattr(special, n), 1) for n in ("gamma", "expi", "erfcx")},
+    **{
+        f"jax.scipy.special.{n}": (getattr(special, n), 1)
+        for n in ("gamma", "expi", "erfcx")
+        if hasattr(special, n)  # JAX 0.10.0 has no erfcx.
+    },
     **{f"jax.scipy.special.{n}": (getattr(special, n), 2) for n in ("betaln", "xlogy", "expn")},
     "batchquad.special.k0": (batchquad.special.k0, 1),
 }
