@@ -152,7 +152,8 @@ class Lanes:
             # lanes in which its arguments do.
             moved = True if node.varies or op == "search" else u.drift + v.drift != 0
             # An argument that overflowed on the way may be NaN, and take the other branch.
-            spoilt = self.rounding & ~(v.drift + (0 if op == "search" else u.drift) < INF)
+            noise = v.drift + (0 if op == "search" else u.drift)  # It may be a Python float.
+            spoilt = self.rounding & ~(noise < m.dtype.type(INF))
             return xp.where(((value.lo != value.hi) & moved) | spoilt, m.array(INF), 0)
         match op:
             case "mul":  # (u + d)(v + e) - u v = d (v + e) + u e.
