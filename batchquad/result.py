@@ -10,7 +10,14 @@ Ranges: TypeAlias = tuple[tuple[float, float], ...]
 """For each of several variables (0, 1), (0, inf) or (-inf, inf); empty for one variable."""
 
 
-class Guarantee(IntEnum):
+class _Code(IntEnum):
+    @classmethod
+    def _missing_(cls, value: Any) -> "_Code | None":
+        """A 0-d array names a member too."""
+        return cls(value.item()) if getattr(value, "shape", None) == () else None
+
+
+class Guarantee(_Code):
     """Why the bounds can be believed, from weakest to strongest. The codes are stored in files."""
 
     ESTIMATED = 0
@@ -21,7 +28,7 @@ class Guarantee(IntEnum):
     """The exact integral lies between the bounds, rounding included."""
 
 
-class Status(IntEnum):
+class Status(_Code):
     """Whether the tolerance was met, or why not. The codes are stored in files."""
 
     OK = 0

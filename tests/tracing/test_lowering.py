@@ -92,7 +92,7 @@ def test_several_variables():
         (lambda x: x * x + x**2.0, ["power", "add"]),
         (lambda x: x**0.5 * x**3.0, ["sqrt", "power", "mul"]),
         (lambda x: (x - 0.3) * (x - 0.3), ["sub", "power"]),
-        (lambda x: jnp.exp(1j * 2.5 * x), ["mul", "cos", "sin", "take"]),
+        (lambda x: jnp.exp(lax.complex(jnp.zeros_like(x), 2.5 * x)), ["mul", "cos", "sin", "take"]),
         (lambda x: jnp.sinc(x), ["mul", "sinc"]),
         (lambda x: x % 2, ["div", "floor", "mul", "sub"]),
         (lambda x: lax.cond(x > 1, jnp.sin, jnp.cos, x), ["lt", "sin", "cos", "select"]),
