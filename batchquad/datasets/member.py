@@ -44,7 +44,7 @@ def explain_member(ds: xr.Dataset, f: Any, selection: Mapping[str, Any]) -> Expl
     f = f[labels[FUNCTION_DIM]] if isinstance(f, Mapping) else f
     functions = integrand.named_functions(f)
     try:
-        names = integrand.taken_by_name("f", f, list(known), 1)
+        names = integrand.taken_by_name("f", f, [name for name in known if name != "pair"], 1)
     except TypeError as error:
         raise ValueError(f"{error}. Pass by name what the result does not store.") from None
     if unknown := set(given) - {*integrand.keywords([f]), *_OTHER_INPUTS, given.get("pole")}:
