@@ -25,7 +25,7 @@ from batchquad.backends.solution import as_fields, field_dtypes
 from batchquad.backends.stopping import poll
 from batchquad.result import Array, Enclosure, Status
 
-_VALUES_IN_A_BLOCK = 2**19
+_VALUES_IN_A_BLOCK = 2**18
 
 
 @cache

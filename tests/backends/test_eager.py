@@ -110,6 +110,7 @@ def test_memory_does_not_grow_with_the_batch_or_a_table():
         tracemalloc.stop()
         return used - sum(field.nbytes for field in found)
 
+    peak(growth, 10**5)  # The first call in a process reserves 30 MiB that it never touches.
     assert peak(growth, 10**6) < 40e6
     assert peak(lambda x, p: np.sum(table * p * x), 10**4) < 60e6
 
