@@ -66,7 +66,13 @@ def _vanishes(m: Engine, u: Node, limit: Node, values: Mapping[Node, Array]) -> 
     rounded = (
         (lo < hi) & (lo <= slack) & (-slack <= hi) & (hi - lo < 256 * slack) & xp.isfinite(end)
     )
-    return xp.concat(xp.broadcast_arrays(exact | rounded, exact))
+    found = exact | rounded
+    # An operand that came in a wider type may have been rounded onto the root.
+    for node in (node for node in in_order([at]) if node in values):
+        if (x := values[node]).dtype != m.dtype:
+            fits = (abs(known[node]) * m.eps <= 1) & (x.dtype.kind in "iub")
+            exact = exact & xp.all(fits, axis=tuple(range(len(node.shape))))
+    return xp.concat(xp.broadcast_arrays(found, exact))
 
 
 def snapped(

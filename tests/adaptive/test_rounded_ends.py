@@ -95,3 +95,11 @@ def test_under_jit():
     assert not whole.status.any() and (abs(whole.estimate - pi / 2) <= whole.error).all()
     assert not part.status.any() and (part.guarantee == bq.Guarantee.PROVEN).all()
     assert (abs(part.estimate - pi / 6) <= part.error + 1e-15).all()
+
+
+def test_a_parameter_that_only_rounds_to_a_root_is_not_taken_for_one():
+    n, b = np.array([16, 2**24 + 1]), np.array([4, 4096])
+    r = bq.enclose(lambda x, n: 1 / np.sqrt(n - x * x), 0, b, (n,), dtype="float32")
+    exact = np.arcsin(b / np.sqrt(n))
+    assert ((r.lower <= exact) & (exact <= r.upper)).all()
+    assert r.guarantee[0] == bq.Guarantee.PROVEN
