@@ -55,6 +55,8 @@ class InNumPy:
 
     Asking JAX would take as long as a small integral."""
 
+    calls_jax = False
+
     @property
     def program(self) -> Program:
         return self.traced.program

@@ -32,6 +32,11 @@ class Integral:
         """Whether NumPy can compute it, with nothing compiled."""
         return self.lowered.program is not None
 
+    @property
+    def calls_jax(self) -> bool:
+        """Whether JAX computes some of the program's operands, even for NumPy."""
+        return self.lowered.calls_jax
+
     @cached_property
     def key(self) -> Hashable:
         """Equal for integrals that compile to the same code."""

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from batchquad.backends.callback import calls_back, run_on_host
 from batchquad.backends.shards import find_layout, typed_like, varying_alike, varying_axes
 from batchquad.backends.task import (
     COMPILED,
@@ -60,6 +61,8 @@ def _types(*inputs: Any, task: Task) -> list[Any]:
 
 def _lowered(platform: str | None, context: Any, *inputs: Any, task: Task) -> Any:
     def compute(*inputs: Array) -> list[Array]:
+        if platform == "cpu" and calls_back(task, context):
+            return run_on_host(task, inputs)
         return run_compiled(task, inputs, platform or jax.default_backend())
 
     # Inside shard_map, a loop would have to declare which parts of its state vary between devices.

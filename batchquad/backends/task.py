@@ -40,6 +40,9 @@ class Work(Protocol):
     @property
     def on_host(self) -> bool: ...
 
+    @property
+    def calls_jax(self) -> bool: ...
+
     def compute(self, engine: Any, batch: Batch) -> tuple[Enclosure, SameKindSums | None]: ...
 
 
@@ -141,11 +144,15 @@ def _is_here(platform: str) -> bool:
         return False
 
 
+def is_trusted_on_host(task: Task, dtype: Any) -> bool:
+    return _distrust(task, NumPyEngine(dtype)) is None
+
+
 def runs_on_host(task: Task, inputs: Sequence[Array]) -> bool:
     """Whether NumPy computes the task. That depends on no clock, and on no earlier call."""
     if task.options.backend == "jax" or not task.work.on_host or not all(map(is_on_cpu, inputs)):
         return False
-    return _distrust(task, NumPyEngine(inputs[0].dtype)) is None
+    return is_trusted_on_host(task, inputs[0].dtype)
 
 
 def _goal(task: Task, dtype: Any) -> Goal:

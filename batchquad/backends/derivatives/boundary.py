@@ -43,6 +43,10 @@ class Boundary:
     def on_host(self) -> bool:
         return self.traced.program is not None
 
+    @property
+    def calls_jax(self) -> bool:
+        return self.traced.calls_jax
+
     def compute(self, m: Engine, batch: Batch) -> tuple[Enclosure, None]:
         xp, rows = m.xp, Rows.of(m, self.traced, batch)
         ends = (batch.b, batch.a) if self.at_b else (batch.a, batch.b)

@@ -108,6 +108,10 @@ class Formula:
         return self.origin.traced.key, self.outline, self.is_origin
 
     @property
+    def calls_jax(self) -> bool:
+        return bool(self.origin.hoisted)
+
+    @property
     def nested(self) -> bool:
         return self.is_origin and self.origin.traced.nested
 

@@ -83,6 +83,11 @@ class Derivative:
         formulas = self.traced, *(jump.formula for jump in self.jumps)
         return all(formula.program is not None for formula in formulas)
 
+    @property
+    def calls_jax(self) -> bool:
+        formulas = self.traced, *self.branches, *(jump.formula for jump in self.jumps)
+        return any(formula.calls_jax for formula in formulas)
+
     def compute(self, m: Engine, batch: Batch) -> tuple[Enclosure, None]:
         xp, goal, once = m.xp, batch.goal, self.options.is_once
         # The integral and the jumps may partly cancel.

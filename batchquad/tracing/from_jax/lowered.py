@@ -45,6 +45,11 @@ class Lowered:
         """The operations on parameters whose results are taken as JAX computes them."""
         return tuple(dict.fromkeys(leaf.hoisted for leaf in self.leaves if leaf.hoisted))
 
+    @property
+    def calls_jax(self) -> bool:
+        """To make the program's operands."""
+        return bool(self._hoisted)
+
     @cached_property
     def _hoisted(self) -> dict[Source, set[int]]:
         return {leaf.source: _inputs_of(leaf.source) for leaf in self.leaves if leaf.source.recipe}
