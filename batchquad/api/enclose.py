@@ -55,8 +55,8 @@ def enclose(
         dtype: "float32" or "float64". By default it is the widest float among the inputs. With
             plain numbers alone it is float64, or JAX's default if JAX can trace `f`.
         backend: "numpy", which compiles nothing, "jax", which always compiles, or "torch". By
-            default NumPy computes whatever is at hand on the CPU, and JAX what is traced by jit
-            or lies on other devices.
+            default NumPy computes whatever is at hand on the CPU, and large batches under jit
+            there. JAX computes the rest.
 
     Returns:
         An `Enclosure` whose fields have the broadcast shape, followed by the shape of a value of
