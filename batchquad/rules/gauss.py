@@ -11,6 +11,7 @@ from functools import cached_property
 from math import comb, cos, factorial, pi
 
 import numpy as np
+from flint import arb, ctx
 
 from batchquad.rules.base import Floats, Rule, piecewise_polynomial, read_only
 
@@ -24,6 +25,17 @@ def _legendre(degree: int, x: Decimal) -> tuple[Decimal, Decimal, Decimal]:
         below, value = value, ((2 * k + 1) * x * value - k * below) / (k + 1)
     slope = degree * (below - x * value) / (1 - x * x)
     return value, slope, (2 * x * slope - degree * (degree + 1) * value) / (1 - x * x)
+
+
+def _by_arb(n: int) -> list[tuple[float, float]]:
+    """Gauss's nodes and weights. Every first proof needs some, and Arb is far quicker."""
+    while True:  # Arb's precision is global, so another thread may lower it meanwhile.
+        with ctx.workprec(128):
+            roots = [arb.legendre_p_root(n, k, weight=True) for k in range((n + 1) // 2)]
+            half = [((1 - x) / 2, (1 + x) / 2, weight / 2) for x, weight in roots]
+        if all(ball.rel_accuracy_bits() > 100 for balls in half for ball in balls):
+            left = [(float(x), float(weight)) for x, _, weight in half]
+            return left + [(float(x), float(weight)) for _, x, weight in half[: n // 2][::-1]]
 
 
 @dataclass(frozen=True, repr=False)
@@ -86,7 +98,7 @@ class GaussRule(Rule):
 
     @cached_property
     def _arrays(self) -> tuple[Floats, Floats]:
-        nodes, weights = zip(*self._precise, strict=True)
+        nodes, weights = zip(*(self._precise if self.closed else _by_arb(self.n)), strict=True)
         return read_only(nodes), read_only(weights)
 
     def _monospline(self, t: Decimal, degree: int) -> Decimal:
