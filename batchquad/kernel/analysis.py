@@ -94,6 +94,8 @@ class Lanes:
         steps, slack = self._rounding(node, args, w)
         if args:
             w.drift = self._drift(node, args, w.range)
+        if node.op == "power" and node.detail == 2 and node.varies:
+            w.base_drift = args[0].drift
         if steps is not None:
             own = iv.magnitude(m, w.range) * (steps * m.eps) + slack
             w.drift = iv.above(m, w.drift + self.unit * own)
@@ -218,7 +220,25 @@ class Lanes:
                 return self._selected(u, args[1].relative, v.relative)
             case "take":
                 return evaluate.take(m, node, [w.relative for w in args], 2)
-        return self._of_sum(u, v, op == "sub", value)
+        found = self._of_sum(u, v, op == "sub", value)
+        for square, other in ((u, v), (v, u)) if op == "add" else ():
+            if square.base_drift is not None:
+                found = xp.fmin(found, self._beside_square(square.base_drift, other, value))
+        return found
+
+    def _beside_square(self, drift: Array, other: Bound, value: Interval) -> Array:
+        """With c >= 0, u^2 + c is the product of u +- i sqrt(c), and both have the modulus R.
+
+        So if u moves by q R, it changes by two factors 1 + z with |z| <= q, and stays above
+        (1 - q)^2 R^2 in size. A change of c is a third such factor. Lane 0 also rounds the square.
+        """
+        m, xp = self.m, self.m.xp
+        least = iv.mignitude(m, value)
+        q = iv.above(m, drift / xp.sqrt(least))
+        found = 2 * ratio_to_logarithm(m, q)
+        if not m.everywhere(xp.asarray(other.drift == 0)):
+            found = found + ratio_to_logarithm(m, iv.above(m, other.drift / least / (1 - q) ** 2))
+        return xp.where((other.range.lo >= 0) & ~self.rounding, found, INF)
 
     def _of_sum(self, u: Bound, v: Bound, opposed: bool, value: Interval) -> Array:
         """With the terms changed by exp(a) and exp(b), the sum is changed by exp(a) times

@@ -34,6 +34,8 @@ class Bound:
     """It is undefined everywhere."""
     infinite: Any = NO
     """It may be exactly infinite, as at a pole, and not merely too large for a float."""
+    base_drift: Any = None
+    """If the node is a square, the drift of what was squared."""
 
     def arrays(self) -> tuple[Any, ...]:
         flags = self.doubtful, self.undefined, self.infinite

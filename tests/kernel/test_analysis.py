@@ -91,3 +91,14 @@ def test_schwarz_lemma_is_nearly_attained():
     assert (changes <= schwarz(M, 1.0, 1.0, steps)).all()
     assert changes[-1] > 0.99 * schwarz(M, 1.0, 1.0, steps)[-1]
     assert schwarz(M, 1.0, 1.0, np.array(1.01)) == np.inf
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("text", ["x**2 + 0.25", "y + x**2", "x**2 + y**2", "exp(y) + (x - y)**2"])
+def test_a_square_beside_another_term(text, dtype, rng):
+    assert assert_contract(formula(text), dtype, rng, 250) > 0.15
+
+
+def test_a_lorentzian_is_analytic_up_to_its_poles():
+    near, beyond = (on_disc(on(formula("x**2 + 1"), (0, 3), r).relative) for r in (0.9, 1.01))
+    assert near < 4.7 and beyond == np.inf
