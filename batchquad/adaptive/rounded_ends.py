@@ -12,6 +12,7 @@ import numpy as np
 from batchquad.kernel import evaluate
 from batchquad.kernel.analysis import Lanes
 from batchquad.kernel.bound import given
+from batchquad.kernel.deflation import without_roots
 from batchquad.kernel.engine import Engine
 from batchquad.kernel.functions import FUNCTIONS
 from batchquad.kernel.roots import X, solve, vanishing_factors
@@ -51,6 +52,11 @@ def _radicands(output: Node, only_divisors: bool) -> list[Node]:
     return [node for node, is_sum in found.items() if is_sum]
 
 
+def _has_opposed_terms(u: Node) -> bool:
+    terms = [v for v in u.args if v.varies and v.op in ("add", "sub", "neg")]
+    return u.op != "add" or any(map(_has_opposed_terms, terms))
+
+
 def _as_rows(m: Engine, values: Mapping[Node, Array]) -> dict[Node, Array]:
     return {node: m.xp.astype(m.xp.asarray(x), m.dtype)[..., None, :] for node, x in values.items()}
 
@@ -60,13 +66,14 @@ def _vanishes(m: Engine, u: Node, limit: Node, values: Mapping[Node, Array]) -> 
     xp, known = m.xp, _as_rows(m, values)
     (at,), (end,) = graph.substitute([u], {X: limit}), evaluate.run(m, [limit], known, 2)
     beside = [evaluate.run(m, [u], known | {X: end * (1 + n * m.eps)}, 2)[0] for n in (-64, 64)]
-    lo, hi = Lanes(m, 0).analyse([at], {node: given(m, x, x) for node, x in known.items()})[0].range
+    (bound,) = Lanes(m, 0).analyse([at], {node: given(m, x, x) for node, x in known.items()})
+    lo, hi = bound.range
     slack = xp.fmax(abs(beside[1] - beside[0]) * (_FLOATS / 128), 0)
     exact = (lo == 0) & (hi == 0)
     rounded = (
         (lo < hi) & (lo <= slack) & (-slack <= hi) & (hi - lo < 256 * slack) & xp.isfinite(end)
     )
-    found = exact | rounded
+    found = (exact | rounded) & ~bound.doubtful
     # An operand that came in a wider type may have been rounded onto the root.
     for node in (node for node in in_order([at]) if node in values):
         if (x := values[node]).dtype != m.dtype:
@@ -85,6 +92,7 @@ def snapped(
     few = {node: x[..., :: max(x.shape[-1] // _TRIED, 1)] for node, x in values.items()}
     for u in _radicands(output, m.compiled):
         sides, roots = [u, u], {s.root for s in solve(u, ZERO)}
+        used: list[Node] = []
         for side, limit in enumerate(limits):
             if (
                 limit is ZERO
@@ -93,18 +101,25 @@ def snapped(
             ):
                 continue
             # Compiled code cannot look first. It prepares for a well, with its two turning points.
-            likely = len(roots) > 1 if m.compiled else _vanishes(m, u, limit, few)[0].any()
+            if m.compiled:
+                likely = len(roots) > 1 or (not roots and _has_opposed_terms(u))
+            else:
+                likely = _vanishes(m, u, limit, few)[0].any()
             if likely and (rest := slope(u, limit)) is not None:
                 found, exact = _vanishes(m, u, limit, values)
                 flag = graph.ONE if m.everywhere(found) else graph.operand(first + len(flags))
                 flags |= {} if flag is graph.ONE else {flag: m.xp.astype(found, m.dtype)}
                 sides[side] = select(flag, (X - limit) * rest, u)
+                used.append(flag)
                 if not m.everywhere(exact | ~found):
                     moved[side] = moved.get(side, False) | (found & ~exact)
         if sides != [u, u]:
             a, b = limits
             nearer = apply("lt", (X - (a + b) * 0.5) / (b - a), 0)
             forms[u] = sides[sides[0] is u] if u in sides else select(nearer, *sides)
+            # Towards the other root a divided difference cancels, so both are divided out.
+            if len(used) == 2 and (rest := without_roots(u, a, b)):
+                forms[u] = select(select(used[0], used[1], 0), (X - a) * (X - b) * rest, forms[u])
     return Snapped(graph.substitute([output], forms)[0] if forms else output, flags, moved)
 
 

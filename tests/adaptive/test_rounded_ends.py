@@ -103,3 +103,12 @@ def test_a_parameter_that_only_rounds_to_a_root_is_not_taken_for_one():
     exact = np.arcsin(b / np.sqrt(n))
     assert ((r.lower <= exact) & (exact <= r.upper)).all()
     assert r.guarantee[0] == bq.Guarantee.PROVEN
+
+
+@pytest.mark.parametrize("size", [pytest.param(24, marks=pytest.mark.slow), 2000])
+def test_an_orbit_under_jit(size):
+    (f, limits, _), e = CASES["Kepler"], np.linspace(0.1, 0.9, size)
+    with jax.enable_x64():
+        r = jax.device_get(jax.jit(lambda e: bq.enclose(f, *limits(e), (e,), rtol=1e-6))(e))
+    assert_solved(r, pi, 1e-6)
+    assert r.evaluations.mean() < 400
