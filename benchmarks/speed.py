@@ -26,8 +26,8 @@ from benchmarks.measure import (
 )
 from benchmarks.sweeps import SWEEPS
 
-LIMIT = 12
-"""Seconds after which a run of ours has no answer."""
+LIMIT = 16
+"""Seconds after which a run of ours has no answer, with its imports."""
 SLOW = 1.0
 """After a first call of more seconds than this, the warm one gets no more members."""
 
@@ -51,12 +51,13 @@ def proven_share(result: bq.Enclosure) -> float:
     return float(np.mean(ok & (np.asarray(result.guarantee) == bq.Guarantee.PROVEN)))
 
 
-def _timing(family: Family, size: int, timed: int, warm: bool, **options: Any) -> Timing:
+def _timing(name: str, size: int, timed: int, warm: bool) -> Timing:
+    family = (FAMILIES | SWEEPS)[name]
     members = family.draw(timed)
     before = peak_megabytes()
     if warm:
-        family.enclose(family.draw(4), **options)
-    taken, result = (best_seconds if warm else seconds)(lambda: family.enclose(members, **options))
+        family.enclose(family.draw(4))
+    taken, result = (best_seconds if warm else seconds)(lambda: family.enclose(members))
     megabytes = peak_megabytes() - before
     return Timing(
         taken * size / timed,
@@ -69,15 +70,14 @@ def _timing(family: Family, size: int, timed: int, warm: bool, **options: Any) -
     )
 
 
-def ours(
-    family: Family, size: int, warm: bool, timed: int | None = None, **options: Any
-) -> Timing | None:
-    """Times a plain call in a fresh process; if that has no answer, a tenth of the members."""
-    timed, measure = timed or size, partial(_timing, **options)
-    found = afresh(measure, family, size, timed, warm, limit=LIMIT)
-    if found is None and timed >= 1000:
-        return afresh(measure, family, size, timed // 10, warm, limit=LIMIT)
-    return found
+def ours(name: str, size: int, warm: bool, timed: int | None = None) -> Timing | None:
+    """Times a plain call in a fresh process; if that has no answer, a tenth of the members.
+
+    A first call gets a new interpreter, since a fork must copy each page that it touches.
+    """
+    timed, start = timed or size, "fork" if warm else "spawn"
+    measure = partial(afresh, _timing, name, size, limit=LIMIT, start=start)
+    return measure(timed, warm) or (measure(timed // 10, warm) if timed >= 1000 else None)
 
 
 def against(theirs: peers.Trial | None, mine: Timing | None) -> Any:
@@ -92,8 +92,8 @@ def _quality(timing: Timing | None) -> list[Any]:
 
 
 def _family_row(name: str, family: Family, few: int, many: int, most: int) -> list[Any]:
-    small, first = ours(family, few, warm=False), ours(family, many, warm=False)
-    warm = first and ours(family, most, True, first.timed if first.seconds > SLOW else most)
+    small, first = ours(name, few, warm=False), ours(name, many, warm=False)
+    warm = first and ours(name, most, True, first.timed if first.seconds > SLOW else most)
     scipy = afresh(peers.scipy_at, family, (few, many, most), limit=40) or {}
     row = [name]
     for size, timing in ((few, small), (many, first), (most, warm)):
@@ -128,7 +128,7 @@ def _jitted(family: Family, size: int) -> tuple[float, float, float]:
 
 
 def _sweep_row(name: str, sweep: Family, size: int) -> list[Any]:
-    first, warm = ours(sweep, size, warm=False), ours(sweep, size, warm=True)
+    first, warm = ours(name, size, warm=False), ours(name, size, warm=True)
     compiling, jitted, proven = afresh(_jitted, sweep, size, limit=40) or (None, None, None)
     scipy = afresh(peers.quickest, sweep, size, peers.SCIPY["sweep"], limit=40)
     theirs = scipy and scipy.comparable

@@ -68,19 +68,25 @@ def _compiled(solve: Callable[..., Any], family: Family, size: int, gradient: bo
     return Compiled(compiling, running, np.mean(family.errors(members, values) <= family.rtol))
 
 
-def _row(name: str, family: Family, size: int, gradient: bool) -> list[Any]:
+def _cells(family: Family, size: int, gradient: bool) -> list[Any]:
     both = [
         afresh(_compiled, solve, family, size, gradient, limit=LIMIT)
         for solve in (with_batchquad, with_quadax)
     ]
-    row: list[Any] = [name]
+    row: list[Any] = []
     for ours, theirs in ([c and c.compiling for c in both], [c and c.running for c in both]):
         row += [duration(ours), duration(theirs), ratio(theirs, ours)]
     return row + [share(c.right) if c else NO_ANSWER for c in both]
 
 
 def beside_quadax(gradient: bool, run: Run) -> Iterator[str]:
-    size = run.size(1000)
-    header = ["family", "compiling", "quadax", "quadax / ours"]
-    header += [f"running, {size:,}", "quadax", "quadax / ours", "right", "quadax right"]
-    return markdown(header, (_row(*item, size, gradient) for item in run.chosen(ELEMENTARY)))
+    """Of the two sizes, the smaller is proven by compiled code, and the larger by NumPy."""
+    sizes, header = (run.size(100), run.size(10**4)), ["family"]
+    for size in sizes:
+        header += [f"compiling, {size:,}", "quadax", "quadax / ours"]
+        header += [f"running, {size:,}", "quadax", "quadax / ours", "right", "quadax right"]
+    rows = (
+        [name, *(cell for size in sizes for cell in _cells(family, size, gradient))]
+        for name, family in run.chosen(ELEMENTARY)
+    )
+    return markdown(header, rows)
