@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from batchquad.adaptive.oscillation import waves_to_seek
+from batchquad.adaptive.peaks import moving_peaks
 from batchquad.adaptive.rounded_ends import snapped
 from batchquad.kernel import evaluate
 from batchquad.kernel.chart import Chart, chart_of, prepared
@@ -23,6 +24,8 @@ from batchquad.tracing.graph import ZERO, Node, Program
 
 _MOST_ROOTS = {True: 6, False: 32}
 """In compiled code, and on the host. The search finds switches beyond these by itself."""
+FEWEST_SHARING = 200
+"""Fewer members than this are proven one by one."""
 
 
 class Problem(NamedTuple):
@@ -194,6 +197,9 @@ def batch_of(m: Engine, problem: Problem) -> Batch:
         *(r for r in roots if r.place is not ZERO),
     ]
     host, known = NumPyEngine(m.dtype), {node: x for node, x in values.items() if _is_known(x)}
+    if not m.compiled and problem.size >= FEWEST_SHARING:
+        places = {root.place for root in roots}
+        roots += [peak for peak in moving_peaks(host, output, values) if peak.place not in places]
     roots = _in_range(host, roots, edges[:2], known)[: _MOST_ROOTS[m.compiled]]
     if problem.goal.max_evals < 64 * (len(edges) + len(roots)):  # Every edge adds a segment.
         roots = roots[:1] if problem.goal.max_evals >= 16 * (len(edges)) else []

@@ -65,11 +65,24 @@ def influences(batch: Batch, index: np.ndarray) -> np.ndarray:
     return effect + 0.03 * effect.max() + 1e-9
 
 
+def _sorted(members: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Each row in about the order of the values. `np.argsort` takes several times as long."""
+    low = 2 ** len(values).bit_length() - 1
+    keys = values[members].astype(np.float64, copy=False)
+    bits = keys.view(np.int64)
+    bits ^= bits >> 63 & 2**63 - 1  # Now they are ordered as the floats were.
+    bits &= ~low
+    bits |= members
+    bits.sort(axis=1)
+    return bits & low
+
+
 def cells(batch: Batch, groups: list[np.ndarray], size: int, weights: np.ndarray) -> np.ndarray:
     """Members as [cell, member], cut at the quantiles of each parameter. A few come twice."""
     plans = []
     for index in groups:
         wanted, bins = len(index) / size, np.ones(len(weights), int)
+        bins += max(int(wanted) - 1, 0) * (len(bins) == 1)
         while bins.prod() * (1 + 0.5 / bins[choice := np.argmax(weights / bins)]) < wanted:
             bins[choice] += 1
         plans.append((index, bins))
@@ -79,8 +92,6 @@ def cells(batch: Batch, groups: list[np.ndarray], size: int, weights: np.ndarray
         order = np.concatenate([index, np.resize(index[::7], count - len(index))])[None]
         for values, parts in zip(batch.swept.values(), bins, strict=True):
             if parts > 1:
-                ranks = np.argsort(values[order], axis=1)
-                order = order[0, ranks] if len(order) == 1 else np.take_along_axis(order, ranks, 1)
-                order = order.reshape(len(order) * parts, -1)
+                order = _sorted(order, values).reshape(len(order) * parts, -1)
         found.append(order)
     return np.concatenate(found)

@@ -8,24 +8,28 @@ import numpy as np
 from flint import ctx
 
 from batchquad.adaptive import boxes
-from batchquad.adaptive.batch import Problem
+from batchquad.adaptive.batch import FEWEST_SHARING, Problem
 from batchquad.kernel import interval as iv
+from batchquad.kernel.analysis import Lanes
+from batchquad.kernel.cells import enclosed
 from batchquad.kernel.engine import Engine
 from batchquad.kernel.evaluate import evaluate
 from batchquad.kernel.functions import FUNCTIONS, expanded
 from batchquad.kernel.interval import Interval
 from batchquad.kernel.precise import precisely
-from batchquad.kernel.ranges import allowance
+from batchquad.kernel.ranges import EVERYTHING, allowance
 from batchquad.kernel.roots import X
 from batchquad.kernel.slopes import slope
 from batchquad.result import Array, Enclosure, Status
 from batchquad.tracing import graph
-from batchquad.tracing.graph import Node, Program
+from batchquad.tracing.graph import ONE, ZERO, Node, Program
 
 Prover = Callable[[Engine, Problem], Enclosure]
 _TRIED = 24
 _MOST_ZOOMS = 30
-_VALUES_AT_ONCE = 2**21
+_LONGEST = 200
+"""The most steps in a program that is taken apart into its terms."""
+_VALUES_AT_ONCE = 2**16
 
 
 def _subset(problem: Problem, index: Array) -> Problem:
@@ -99,9 +103,8 @@ def _peak(m: Engine, problem: Problem) -> Array:
     return xp.swapaxes(found, 1, 2).reshape(2, problem.size, *output.shape)
 
 
-def _offsets(m: Engine, problem: Problem) -> Array:
-    """They are coarse, so that neighbours have the same and can share a proof."""
-    step = 2.0 ** math.floor(math.log2(math.log(m.largest) / 4))
+def _peaks(m: Engine, problem: Problem) -> Array:
+    """`_peak`, in blocks."""
     width = max(
         math.prod(node.shape)
         for node in problem.program.steps
@@ -109,9 +112,15 @@ def _offsets(m: Engine, problem: Problem) -> Array:
     )
     length = max(_VALUES_AT_ONCE // (128 * width * math.prod(problem.program.shape)), 1)
     if m.compiled or problem.size <= length:
-        return step * m.xp.round(_peak(m, problem)[0] / step)
+        return _peak(m, problem)
     blocks = np.array_split(np.arange(problem.size), -(-problem.size // length))
-    return np.concatenate([_offsets(m, _subset(problem, block)) for block in blocks])
+    return np.concatenate(m.each(lambda block: _peak(m, _subset(problem, block)), blocks), axis=1)
+
+
+def _offsets(m: Engine, problem: Problem) -> Array:
+    """They are coarse, so that neighbours have the same and can share a proof."""
+    step = 2.0 ** math.floor(math.log2(math.log(m.largest) / 4))
+    return step * m.xp.round(_peaks(m, problem)[0] / step)
 
 
 def _logarithm(
@@ -159,6 +168,54 @@ def _with_offset(m: Engine, problem: Problem, offset: Array, prove: Prover) -> E
     return _logarithm(m, found, offset, iv.point(m.array(0)), problem.goal.rtol)
 
 
+def _factors(u: Node) -> tuple[Node, Node]:
+    """A product as the part of it that depends on parameters alone, and the rest."""
+    if not u.varies:
+        return u, ONE
+    if u.op not in ("mul", "div"):
+        return ONE, u
+    (c, v), (d, w) = map(_factors, u.args)
+    return graph.apply(u.op, c, d), graph.apply(u.op, v, w)
+
+
+def _change(u: Node, e: Node) -> Node:
+    """u(x) - u(e), term by term. A parameter then multiplies a small change, and no large term."""
+    if not u.varies:
+        return graph.broadcast(ZERO, u.shape)
+    if u.op in ("add", "sub", "neg", "sum"):
+        return graph.rebuilt(u, [_change(v, e) for v in u.args])
+    scale, rest = _factors(u)
+    return u - graph.substitute([u], {X: e})[0] if scale is ONE else scale * _change(rest, e)
+
+
+def _about_limit(m: Engine, problem: Problem, some: Problem, prove: Prover) -> Enclosure | None:
+    """Integrates f's change from a limit and adds its range there, so that cells can be wide.
+
+    None unless `some` members all have their mass at one limit, and f is finite there.
+    """
+    if problem.size < FEWEST_SHARING or problem.ranges or problem.program.shape:
+        return None
+    places, ends = _peaks(m, some)[1], ((problem.a, some.a), (problem.b, some.b))
+    limits = [limit for limit, own in ends if (abs(places - own) < 0.01 * abs(own)).all()]
+    if not limits or len(problem.program.steps) > _LONGEST:
+        return None
+    (f,), end = expanded([problem.program.output]), graph.operand(len(problem.operands))
+    scaled = _of_exponential(
+        problem, _change(f, end), np.broadcast_to(limits[0], problem.size), 0.5
+    )
+    (at_end,), known = graph.substitute([f], {X: end}), {}
+    for node in (node for node in graph.in_order([at_end]) if node.op == "operand"):
+        x = np.asarray(scaled.operands[node.detail])
+        x = np.moveaxis(x, 0, -1) if scaled.swept[node.detail] else x[..., None]
+        known[node] = enclosed(m, iv.point(x))
+    (bound,) = Lanes(m, 0).analyse([at_end], known)
+    span = Interval(*(x[0] for x in bound.range))
+    if np.any(bound.doubtful) or not np.isfinite(span).all():
+        return None
+    rest = iv.subtract(m, span, iv.point(span.lo))
+    return _logarithm(m, prove(m, scaled), span.lo, rest, problem.goal.rtol)
+
+
 def _about_peak(m: Engine, problem: Problem, prove: Prover) -> Enclosure | None:
     """Where f is so large that its rounding matters, its change from the peak is integrated.
 
@@ -167,7 +224,7 @@ def _about_peak(m: Engine, problem: Problem, prove: Prover) -> Enclosure | None:
     (f,), peak = expanded([problem.program.output]), graph.operand(len(problem.operands))
     if problem.ranges or (rise := slope(f, peak)) is None:
         return None
-    at_peak, places = graph.substitute([f], {X: peak})[0], _peak(m, problem)[1]
+    at_peak, places = graph.substitute([f], {X: peak})[0], _peaks(m, problem)[1]
     near = graph.apply("lt", graph.apply("abs", X - peak), 0.5 * graph.apply("abs", peak))
     scaled = _of_exponential(
         problem, graph.select(near, (X - peak) * rise, f - at_peak), places, 0.1
@@ -184,7 +241,7 @@ def _about_peak(m: Engine, problem: Problem, prove: Prover) -> Enclosure | None:
         offset = m.array([float(value) for value in exact])
         rests = [value - float(head) for value, head in zip(exact, offset, strict=True)]
         ends = m.array([[float(rest.lower()), float(rest.upper())] for rest in rests])
-    rest = iv.intersect(m, iv.widened(m, Interval(*ends.T)), Interval(-np.inf, np.inf))
+    rest = iv.intersect(m, iv.widened(m, Interval(*ends.T)), EVERYTHING)
     return _logarithm(m, prove(m, scaled), offset, rest, problem.goal.rtol)
 
 
@@ -212,11 +269,17 @@ def prove_logarithm(m: Engine, problem: Problem, prove: Prover) -> Enclosure:
 
     if m.compiled:
         return each_its_own(problem)
-    tried = _offsets(m, _subset(problem, np.arange(0, size, max(size // _TRIED, 1))))
+    some = _subset(problem, np.arange(0, size, max(size // _TRIED, 1)))
+    tried = _offsets(m, some)
     if len(tried) == size:
         found = _with_offset(m, problem, tried, prove)
     elif np.ptp(tried, axis=0).max() > math.log(m.largest) / 2:
-        found = each_its_own(problem)
+        shared = _about_limit(m, problem, some, prove)
+        found = (
+            _retried(problem, shared, shared.status != Status.OK, each_its_own)
+            if shared
+            else each_its_own(problem)
+        )
     else:  # One offset usually serves the whole batch.
         offset = np.broadcast_to(np.median(tried, axis=0), (size, *problem.program.shape))
         found = _with_offset(m, problem, offset, prove)

@@ -31,6 +31,8 @@ _BOX_RADII = (0.3, 0.4, 0.55, 1.0)
 MOST_PIECES = 2**18
 """For one integral in NumPy. A compiled pool is set aside beforehand, and has at most an eighth."""
 _SMALL_POOL = 256
+_MEMBERS_AT_ONCE = 2048
+"""That one thread proves one by one."""
 _LONG_PROGRAM = 150
 """With more steps, clearing a pool costs little beside the bounds, and compiling two costs much."""
 
@@ -160,9 +162,14 @@ def _enclosure(m: Engine, problem: Problem, outcome: Outcome) -> Enclosure:
     failed = (status >= Status.NON_FINITE) | ~xp.isfinite(value)
     proven = proven & ~failed
     exact = error == 0
-    lower = xp.where(proven, xp.where(exact, value, iv.down(m, value - error)), -np.inf)
-    upper = xp.where(proven, xp.where(exact, value, iv.up(m, value + error)), np.inf)
-    error = xp.where(proven & ~exact, iv.up(m, xp.maximum(upper - value, value - lower)), error)
+    lower, upper = iv.down(m, value - error), iv.up(m, value + error)
+    reach = iv.up(m, xp.maximum(upper - value, value - lower))
+    if m.everywhere(proven & ~exact):
+        error = reach
+    else:
+        lower = xp.where(proven, xp.where(exact, value, lower), -np.inf)
+        upper = xp.where(proven, xp.where(exact, value, upper), np.inf)
+        error = xp.where(proven & ~exact, reach, error)
     met = error <= tolerance(m, value, problem.goal, problem.program.is_complex)
     status = xp.where(
         failed,
@@ -199,11 +206,10 @@ def prove(m: Engine, problem: Problem) -> Enclosure:
         outcome = Outcome(value, error, proven, status, xp.zeros(size, np.int32))
         if math.prod(shape):
             batch = batch_of(m, problem)
-            chosen = (
-                xp.arange(size)
-                if m.compiled
-                else prove_shared(batch, plan_of(m, batch, size)[1], outcome)
-            )
-            outcome = _one_by_one(m, batch, chosen, outcome) if len(chosen) else outcome
+            if m.compiled:
+                outcome = _one_by_one(m, batch, xp.arange(size), outcome)
+            elif len(rest := prove_shared(batch, plan_of(m, batch, size)[1], outcome)):
+                parts = np.array_split(rest, -(-len(rest) // _MEMBERS_AT_ONCE))
+                m.each(lambda part: _one_by_one(m, batch, part, outcome), parts)
             outcome = _with_slivers(batch, outcome)
         return _enclosure(m, problem, outcome)

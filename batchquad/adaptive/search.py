@@ -11,6 +11,7 @@ from batchquad.result import Array, Goal, Status
 
 INF = np.inf
 _MOST_ROUNDS = 400
+_FEW_PARENTS = 400
 
 
 class Effort(NamedTuple):
@@ -54,7 +55,8 @@ def tolerance(m: Engine, value: Array, goal: Goal, is_complex: bool) -> Array:
     xp, size = m.xp, abs(value)
     if is_complex:
         size = xp.concat([xp.hypot(*xp.split(value, 2, axis=-2))] * 2, axis=-2)
-    return xp.fmax(goal.rtol * size, goal.atol) * (0.707 if is_complex else 1)
+        return xp.fmax(goal.rtol * size, goal.atol) * 0.707
+    return xp.fmax(goal.rtol * size, goal.atol)
 
 
 class Search:
@@ -98,20 +100,21 @@ class Search:
         pieces, at = mesh.pieces, splitting.surroundings(cells, mesh.pieces, 0)
         tail = pieces.hi[0] == INF
         # A branch that changes at the anchor is in doubt there, so a sliver is set apart.
-        first = xp.where(at.switch, m.eps**2, xp.where(tail, 1, m.array(0.5)))
-        second = xp.where(
-            tail, xp.where(at.switch, 1, m.array(8)), xp.where(at.far_root, 0.5, m.array(1))
+        rungs = splitting.first_rungs(m, self._most_children(xp.sum(mesh.fresh), 0))
+        cuts = splitting.Cuts(xp.where(tail, rungs, 0.5), tail & ~at.switch)
+        cuts = cuts.where(
+            m, at.switch & ~tail, m.array(m.eps**2), xp.where(at.far_root, 0.5, m.array(1))
         )
+        after_sliver = xp.concat([m.array([[m.eps**2]]), rungs[:-1]])
+        cuts = cuts._replace(places=xp.where(at.switch & tail, after_sliver, cuts.places))
         nothing = xp.zeros(cells.count, m.dtype)
         unknown = xp.full(len(tail), np.nan, m.dtype)
         before = xp.full(mesh.bound.radius.shape, INF, m.dtype)
         notes = Notes(before, unknown, unknown + 0, xp.zeros(len(tail), np.int32))
         wanted = (tail | at.switch | at.far_root) & mesh.fresh
-        proposal = splitting.children_of(m, pieces, 0, (first, second, tail & ~at.switch), wanted)
-        wanted, _ = self._affordable(
-            mesh, proposal, wanted, self.cost * self._sum(mesh, mesh.fresh)
+        proposal, wanted, _ = self._proposal(
+            mesh, 0, cuts, wanted, self.cost * self._sum(mesh, mesh.fresh)
         )
-        proposal = splitting.children_of(m, pieces, 0, (first, second, tail & ~at.switch), wanted)
         guess = xp.zeros((len(notes.before), cells.count), m.dtype)
         return State(
             mesh,
@@ -125,40 +128,56 @@ class Search:
             xp.asarray(True),
         )
 
-    def _affordable(
-        self, mesh: Mesh, proposal: Split, wanted: Array, spent: Array
-    ) -> tuple[Array, Array]:
+    def _most_children(self, parents: Array, spent: Array) -> int:
+        """A round in NumPy costs as much as hundreds of rows, so a few parents are cut finely."""
+        # Boxes multiply, and the rows of tables and of waves on a finite range take many values.
+        cells, is_dear = self.cells, self.m.compiled or self.cells.chart.box or self.cells.tables
+        if is_dear or parents > _FEW_PARENTS or (cells.chart.waves and not cells.units.any()):
+            return 3
+        return 6 if 8 * (np.max(spent) + 64 * self.cost) < self.effort.goal.max_evals else 3
+
+    def _proposal(
+        self, mesh: Mesh, axis: Array, cuts: splitting.Cuts, wanted: Array, spent: Array
+    ) -> tuple[Split, Array, Array]:
         """The first of the `wanted` splits that each cell's budget covers, and who lacks more."""
         m, xp = self.m, self.m.xp
+        proposal = splitting.children_of(m, mesh.pieces, axis, cuts, wanted)
         children = wanted * xp.sum(xp.all(proposal.lo < proposal.hi, axis=1), axis=0)
         asked = self._sum(mesh, children)
         rows = self._sum(mesh, xp.ones_like(wanted))
         cost = self.cost * (4 if self.cells.chart.waves else 1)  # Two windows, the rest, and f.
         room = xp.minimum((self.effort.goal.max_evals - spent) / cost, self.effort.rows - rows)
         if m.everywhere(asked <= room):
-            return wanted, asked > room
+            return proposal, wanted, asked > room
         rank = m.running_sum(xp.astype(children, m.dtype)) - self._by_row(
             mesh, xp.cumsum(asked) - asked
         )
-        return wanted & (rank <= self._by_row(mesh, room)), asked > room
+        wanted = wanted & (rank <= self._by_row(mesh, room))
+        return splitting.children_of(m, mesh.pieces, axis, cuts, wanted), wanted, asked > room
 
     def _round(self, state: State) -> State:
         m, xp = self.m, self.m.xp
-        mesh, old = state.mesh, state.mesh.pieces
+        if not m.everywhere(~state.wanted):
+            state = self._split(state)
+        fits = state.fits
+        mesh, notes, evaluations = m.loop(
+            lambda s: fits & xp.any(s[0].fresh),
+            self._bound_some,
+            (state.mesh, state.notes, state.evaluations),
+        )
+        state = state._replace(mesh=mesh, notes=notes, evaluations=evaluations)
+        return self._judged(state._replace(rounds=state.rounds + 1))
+
+    def _split(self, state: State) -> State:
+        m, xp, mesh = self.m, self.m.xp, state.mesh
         error = xp.minimum(mesh.bound.by_rule(m, self.accumulator.rule), mesh.bound.by_range(m))
         children = xp.sum(xp.all(state.proposal.lo < state.proposal.hi, axis=1), axis=0)
         share = xp.where(error <= 3 * mesh.bound.rounding(m, self.accumulator.rule), error, INF)
         share = xp.where(mesh.bound.noise < INF, share / xp.astype(children, m.dtype), INF)
         before = xp.where(state.wanted, share, state.notes.before)
-        del old
         mesh, parent, fits = self.accumulator.split(mesh, state.proposal)
         notes = Notes(*(field[..., parent] for field in state.notes._replace(before=before)))
-        bounding = mesh, notes, state.evaluations
-        mesh, notes, evaluations = m.loop(
-            lambda s: fits & xp.any(s[0].fresh), self._bound_some, bounding
-        )
-        state = state._replace(mesh=mesh, notes=notes, evaluations=evaluations, fits=fits)
-        return self._judged(state._replace(rounds=state.rounds + 1))
+        return state._replace(mesh=mesh, notes=notes, fits=fits)
 
     def _bound_some(self, state: tuple[Mesh, Notes, Array]) -> tuple[Mesh, Notes, Array]:
         m, xp, cells, (mesh, notes, evaluations) = self.m, self.m.xp, self.cells, state
@@ -210,7 +229,10 @@ class Search:
         if self.cells.chart.box:  # Beside a limit that is not 0, a doubt may be one of rounding.
             rounded = xp.any(bound.doubtful, axis=0) & ~at.singular
             at = at._replace(resolution=m.eps * xp.astype(rounded, m.dtype))
-        piece = tuple(xp.take_along_axis(x, axis[None], axis=0)[0] for x in pieces[3:])
+        piece = tuple(
+            x[0] if len(x) == 1 else xp.take_along_axis(x, axis[None], axis=0)[0]
+            for x in pieces[3:]
+        )
         lo, hi, _ = piece
 
         # Which rows can gain nothing from a split?
@@ -250,15 +272,15 @@ class Search:
         )
         wanted = xp.any(guilty, axis=0) & (pieces.cell < self.cells.count)
 
+        guess = self._guess(mesh, error, narrow, lost, by_rule)
+        if m.everywhere(~wanted):
+            return state._replace(wanted=wanted, starved=state.starved & False, guess=guess)
         rough = xp.any(guilty & ~(by_rule < by_range), axis=0)
         excess = xp.max(xp.where(guilty, error / share, 1), axis=0)
-        cuts = splitting.cut_points(m, piece, at, rough, excess)
+        most = self._most_children(xp.sum(wanted), state.evaluations)
+        cuts = splitting.cut_points(m, piece, at, rough, excess, most)
         cuts = self._at_switches(state.notes, piece, at, cuts)
-        proposal = splitting.children_of(m, pieces, axis, cuts, wanted)
-        wanted, starved = self._affordable(mesh, proposal, wanted, state.evaluations)
-        if not m.everywhere(~starved):
-            proposal = splitting.children_of(m, pieces, axis, cuts, wanted)
-        guess = self._guess(mesh, error, narrow, lost, by_rule)
+        proposal, wanted, starved = self._proposal(mesh, axis, cuts, wanted, state.evaluations)
         return state._replace(proposal=proposal, wanted=wanted, starved=starved, guess=guess)
 
     def _at_switches(
@@ -266,19 +288,17 @@ class Search:
         notes: Notes,
         piece: tuple[Array, ...],
         at: splitting.Surroundings,
-        cuts: tuple[Array, Array, Array],
-    ) -> tuple[Array, Array, Array]:
+        cuts: splitting.Cuts,
+    ) -> splitting.Cuts:
         """A sliver is cut out around a switch, or beside one at the anchor."""
         m, xp, (lo, hi, _) = self.m, self.m.xp, piece
         sliver = at.switch & (lo == 0) & (hi > m.eps) & (hi < INF)
-        first, second = xp.where(sliver, m.eps**2, cuts[0]), xp.where(sliver, hi, cuts[1])
         margin = 2 * notes.margin + 16 * (m.eps * hi + at.resolution)
         found = (4 * margin < hi - lo) & ~xp.isnan(notes.switch) & ~sliver
-        first, second = (
-            xp.where(found, notes.switch - margin, first),
-            xp.where(found, notes.switch + margin, second),
-        )
-        return first, second, cuts[2] & ~sliver
+        if m.everywhere(~(sliver | found)):
+            return cuts
+        cuts = cuts.where(m, found, notes.switch - margin, notes.switch + margin)
+        return cuts.where(m, sliver, m.array(m.eps**2))._replace(graded=cuts.graded & ~sliver)
 
     def _neighbour(self, mesh: Mesh, values: Array) -> Array:
         """For a piece at an end, the entry of the row that adjoins it; that row is next to it."""

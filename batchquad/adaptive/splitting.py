@@ -36,14 +36,15 @@ def surroundings(cells: Cells, pieces: Pieces, axis: Array) -> Surroundings:
         singular = xp.any((np.arange(len(pieces.lo))[:, None] == axis) & np.c_[[*box.singular]], 0)
         return Surroundings(cell < 0, singular & (cell >= 0), cell < 0, cells.m.array(0))
     anchor, far = cells.ends(pieces)
-    kinds = np.array([root[1:] for root in roots], bool).reshape(-1, 2, 1)
-    near, finite = cells.near(anchor, cell), cells.units[far, cell] == 0
-    far_root = xp.any(cells.near(far, cell) & kinds.any(axis=1), axis=0) & finite
-    start = cells.places[anchor, cell]
+    start, finite = cells.places[anchor, cell], cells.units[far, cell] == 0
     resolution = (
         cells.m.eps * abs(start) / xp.where(finite, abs(cells.places[far, cell] - start), 1)
     )
-    switch, singular = xp.any(near[:, None] & kinds, axis=0)
+    kinds = np.array([root[1:] for root in roots], bool).reshape(-1, 2, 1)
+    if not kinds.any():
+        return Surroundings(cell < 0, cell < 0, cell < 0, resolution)
+    far_root = xp.any(cells.near(far, cell) & kinds.any(axis=1), axis=0) & finite
+    switch, singular = xp.any(cells.near(anchor, cell)[:, None] & kinds, axis=0)
     return Surroundings(switch, singular, far_root, resolution)
 
 
@@ -103,49 +104,89 @@ def locate_switches(
     return xp.where(xp.any(crosses, axis=0) & converged, t, np.nan), abs(t - before)
 
 
+class Cuts(NamedTuple):
+    places: Array
+    """[cut, row], in ascending order. Some may coincide, or lie at the piece's upper end."""
+    graded: Array
+    """Children that are wide go over to log t."""
+
+    def where(self, m: Engine, chosen: Array, *places: Array) -> "Cuts":
+        """With these few places in the `chosen` rows."""
+        own = m.xp.stack(m.xp.broadcast_arrays(*places, chosen)[:-1])
+        own = own[np.minimum(np.arange(len(self.places)), len(places) - 1)]
+        return self._replace(places=m.xp.where(chosen, own, self.places))
+
+
+def _even_cuts(
+    m: Engine, piece: tuple[Array, ...], rough: Array, excess: Array, most: int
+) -> Array:
+    """Into as many equal parts as are likely to do. Halving a piece gains some four digits."""
+    xp, (lo, hi, logarithmic) = m.xp, piece
+    rank = m.array(np.arange(1, most)[:, None])
+    if most > 3:
+        ways = xp.minimum(2 + xp.floor(xp.log10(excess) / 4), most)
+        ways = xp.where(rough & ~((excess > 1e12) & (excess < np.inf)), 4, ways)
+        ways = xp.where(logarithmic, xp.minimum(ways, 3), ways)
+    else:
+        ways = xp.where(rough & (lo > 0) & ~logarithmic, m.array(3), 2)
+    share = xp.minimum(rank / ways, 1)
+    # The shorter parts of a piece in log t are those next to t = 1, where f has most to say.
+    skewed = xp.where(hi <= 1, xp.sqrt(share), 1 - xp.sqrt(1 - share))
+    in_log = lo * (hi / lo) ** xp.where(hi > 1e3 * lo, skewed, share)
+    places = xp.where(share < 1, xp.where(logarithmic, in_log, lo + (hi - lo) * share), hi)
+    if most > 3:  # Trouble beside an end is most often at it.
+        halved = hi * 0.5 ** xp.maximum(ways - rank, 0)
+        return xp.where((lo == 0) & (hi < 0.5) & rough, halved, places)
+    return places
+
+
+def _graded_cuts(m: Engine, hi: Array, singular: Array, excess: Array, most: int) -> Array:
+    """Of a piece from 0, so that the children shrink ever faster towards it."""
+    xp, count = m.xp, min(most - 1, 4)
+    depth = xp.where(singular, xp.fmin(excess**-2, hi), hi)
+    depth = xp.clip(xp.where(excess < np.inf, depth, xp.minimum(hi, m.eps**0.4)), m.eps, 1e-3)
+    deep = xp.maximum(hi * xp.where(singular, depth, xp.maximum(hi, depth)), 2**32 * m.tiny)
+    shallow = xp.where(hi > 1e-4, hi * xp.where(singular, 0.125, m.array(0.5)), deep)
+    powers = (np.maximum(count - np.arange(1, most), 0)[:, None] / (count - 1)) ** 2
+    return xp.where(deep < shallow, shallow * (deep / shallow) ** m.array(powers), deep)
+
+
 def cut_points(
-    m: Engine, piece: tuple[Array, ...], at: Surroundings, rough: Array, excess: Array
-) -> tuple[Array, Array, Array]:
-    """Two cuts, which may be one, and whether wide children go over to log t.
+    m: Engine, piece: tuple[Array, ...], at: Surroundings, rough: Array, excess: Array, most: int
+) -> Cuts:
+    """For at most so many children, which is 3 or 6.
 
     A piece is `rough` if no rule resolves it, and its error is `excess` times too large.
     """
     xp, (lo, hi, logarithmic) = m.xp, piece
-
-    def share(fraction: Array) -> Array:
-        return xp.where(logarithmic, lo * (hi / lo) ** fraction, lo + (hi - lo) * fraction)
-
-    # The shorter part of a piece in log t is the one next to t = 1, where f has most to say.
-    middle = xp.where(logarithmic & (hi > 1e3 * lo), xp.where(hi <= 1, 0.7, 0.3), m.array(0.5))
-    thirds = rough & (lo > 0) & ~logarithmic
-    first, second = (share(xp.where(thirds, m.array(n / 3), middle)) for n in (1, 2))
+    places = _even_cuts(m, piece, rough, excess, most)
     # Towards an end that is singular, or has failed again and again, the pieces shrink fast.
-    graded = (lo == 0) & (hi < np.inf) & ((at.singular & rough) | (hi < 0.1))
-    depth = xp.where(at.singular, xp.fmin(excess**-2, hi), hi)
-    depth = xp.clip(xp.where(excess < np.inf, depth, xp.minimum(hi, m.eps**0.4)), m.eps, 1e-3)
-    deep = xp.maximum(hi * xp.where(at.singular, depth, xp.maximum(hi, depth)), 2**32 * m.tiny)
-    shallow = xp.where(hi > 1e-4, hi * xp.where(at.singular, 0.125, m.array(0.5)), deep)
-    first, second = xp.where(graded, deep, first), xp.where(graded, shallow, second)
+    failed = hi < (0.01 if most > 3 else 0.1)
+    graded = (lo == 0) & (hi < np.inf) & ((at.singular & rough) | failed)
+    if not m.everywhere(~graded):
+        places = xp.where(graded, _graded_cuts(m, hi, at.singular, excess, most), places)
     # So do those that all but reach it.
     beside = (lo > 0) & (hi > 1e3 * lo) & ~logarithmic & (rough | (hi < 0.1))
-    first, second = (xp.where(beside, hi * 0.125, cut) for cut in (first, second))
-    graded |= beside
+    places = xp.where(beside, hi * 0.125, places)
     # A tail moves out faster the further out it is.
-    tail, ratio = hi == np.inf, xp.clip(lo**0.35, 3, 1e12)
-    first = xp.where(tail, xp.where(lo == 0, 1, lo * ratio), first)
-    second = xp.where(tail, xp.where(lo == 0, 8, xp.minimum(lo * ratio**2, m.largest / 64)), second)
-    return first, xp.maximum(first, second), graded | tail | logarithmic
+    if not m.everywhere(~(tail := hi == np.inf)):
+        steps = m.array(np.minimum(np.arange(1, most), 3)[:, None])
+        rungs = xp.minimum(lo * xp.clip(lo**0.35, 3, 1e12) ** steps, m.largest / 64)
+        places = xp.where(tail, xp.where(lo == 0, first_rungs(m, most), rungs), places)
+    return Cuts(places, graded | beside | tail | logarithmic)
 
 
-def children_of(
-    m: Engine, pieces: Pieces, axis: Array, cuts: tuple[Array, Array, Array], wanted: Array
-) -> Split:
+def first_rungs(m: Engine, most: int) -> Array:
+    """Where a whole tail is cut."""
+    return m.array(np.array([1, 8] if most < 6 else [1, 3, 8, 24, 72])[:, None])
+
+
+def children_of(m: Engine, pieces: Pieces, axis: Array, cuts: Cuts, wanted: Array) -> Split:
     """Rows that are not `wanted` stay whole, as their own first child."""
     xp, along = m.xp, np.arange(len(pieces.lo))[:, None] == axis
-    first, second = (
-        xp.where(wanted, xp.clip(cut, pieces.lo, pieces.hi), pieces.hi) for cut in cuts[:2]
-    )
-    lo = xp.where(along, xp.stack([pieces.lo, first, second]), pieces.lo)
-    hi = xp.where(along, xp.stack([first, second, pieces.hi]), pieces.hi)
-    wide = cuts[2] & (lo > 0) & (hi < np.inf) & (hi > _LOGARITHMIC_RATIO * lo)
+    inside = xp.minimum(xp.maximum(cuts.places[:, None], pieces.lo), pieces.hi)
+    inside = xp.where(wanted, inside, pieces.hi)
+    lo = xp.where(along, xp.concat([pieces.lo[None], inside]), pieces.lo)
+    hi = xp.where(along, xp.concat([inside, pieces.hi[None]]), pieces.hi)
+    wide = cuts.graded & (lo > 0) & (hi < np.inf) & (hi > _LOGARITHMIC_RATIO * lo)
     return Split(lo, hi, xp.where(along, wide, pieces.logarithmic))

@@ -79,7 +79,9 @@ def _lowered(context: Any, *inputs: Any, task: Task) -> Any:
         return [x.view(kind.dtype).reshape(kind.shape) for x, kind in pairs]
 
     types = context.avals_in, context.avals_out
-    return mlir.emit_python_callback(context, compute, None, inputs, *types, has_side_effect=False)[0]
+    return mlir.emit_python_callback(context, compute, None, inputs, *types, has_side_effect=False)[
+        0
+    ]
 
 
 mlir.register_lowering(_callback_p, _lowered)

@@ -26,6 +26,7 @@ from batchquad.result import Array, Enclosure, Goal, Guarantee, IntegrationWarni
 from batchquad.tracing.from_jax.jaxpr import Tracer
 
 MAX_COMPILED = 64
+_SMALL = 512
 
 
 class Work(Protocol):
@@ -175,6 +176,10 @@ def run_in_chunks(
         with np.errstate(all="ignore"):  # What is not finite is reported through the status.
             return part.compute(NumPyEngine(dtype, poll, each), _goal(task, dtype), chunk)
 
+    if on_host and task.size > _SMALL:
+        # glibc returns freed memory to the system, to be faulted in again by the next temporary,
+        # unless it has seen a block as large as this one freed. Its pages are never touched.
+        np.empty(2**24, np.uint8)
     if results[0].size:
         schedule = Schedule.of(task.size, task.work.traced.shape, compiled=not on_host)
         fill(results, compute, inputs, task.batched, shape, schedule)

@@ -24,7 +24,6 @@ Advance = Callable[[int], object]
 """Is told each count of finished integrals."""
 
 _LONGEST_CHUNK = 2**17
-_FEWEST_SHARED = 16
 _MOST_THREADS = 8
 _SECONDS_BETWEEN_TICKS = 0.2
 _SECONDS_TO_STOP = 1.0
@@ -95,9 +94,9 @@ def fill(
             advance(store(start))
 
 
-def each(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+def each(function: Callable[[Any], Any], items: Sequence[Any], fewest: int = 2) -> list[Any]:
     """The function of each item, with the items shared among the cores that no chunk is using."""
-    threads = Schedule.of(1, (), compiled=False).threads if len(items) >= _FEWEST_SHARED else 0
+    threads = Schedule.of(1, (), compiled=False).threads if len(items) >= fewest else 0
     results, places = [None] * len(items), iter(range(len(items)))
 
     def work() -> int:
@@ -106,6 +105,7 @@ def each(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
             results[place] = function(items[place])
         return 0
 
+    threads = min(threads, len(items))
     _in_threads([work] * threads, threads, silent) if threads > 1 else work()
     return results
 

@@ -17,8 +17,6 @@ from batchquad.kernel.piece import PieceBound, apply_rule, bound_pieces
 from batchquad.kernel.rule import Rule
 from batchquad.result import Array
 
-CHILDREN = 3
-
 
 class Mesh(NamedTuple):
     """Rows in the order of their cells. Padding belongs to a cell beyond the last."""
@@ -144,7 +142,7 @@ class Accumulator:
         exists = xp.all(lo < hi, axis=1) & (old.cell < cells.count)
         places, valid = m.pick(xp.reshape(exists.T, (-1,)), self.capacity)
         fits = xp.sum(exists) <= self.capacity
-        parent, child = xp.divmod(places, CHILDREN)
+        parent, child = xp.divmod(places, len(lo))
         same = old.at(parent)
         lo, hi, logarithmic = (field[child, :, parent].T for field in children)
         fresh = xp.any((lo != same.lo) | (hi != same.hi), axis=0)

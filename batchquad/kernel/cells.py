@@ -48,10 +48,10 @@ def _edge(m: Engine, table: Any, edge: Array, cell: Array) -> Any:
     picked = m.xp.asarray(table)[
         edge if len(table) > 1 else 0 * edge, :, cell * (table.shape[2] > 1)
     ]
-    return m.xp.moveaxis(picked, 0, 1)
+    return picked.T
 
 
-def _operand(m: Engine, box: Interval, drift: Any) -> Bound:
+def enclosed(m: Engine, box: Interval, drift: Any = 0.0) -> Bound:
     """A parameter, which is enclosed if it came in a wider type than the working one."""
     lo, hi = (m.xp.astype(end[..., None, :], m.dtype) for end in box)
     u = given(m, lo, lo if box.lo is box.hi else hi, drift)
@@ -95,7 +95,7 @@ class Cells:
         self.m, self.chart, self.boxes, self.path, self.lanes = m, chart, boxes, path, lanes
         self.count = path.shape[1]
         known = {
-            node: _operand(m, box, (drifts or {}).get(node, 0.0)) for node, box in boxes.items()
+            node: enclosed(m, box, (drifts or {}).get(node, 0.0)) for node, box in boxes.items()
         }
         self._edges, *bounds = lanes.analyse([chart.edge_table, *chart.by_cell], known)
         self._bounds = dict(zip(chart.by_cell, bounds, strict=True))
@@ -141,20 +141,18 @@ class Cells:
     def near(self, edge: Array, cell: Array) -> Array:
         """Which roots lie at or beside an edge: [root, row]."""
         roots = self.places[len(self.chart.edges) - len(self.chart.roots) :, cell]
-        return abs(roots - self.places[edge, cell]) <= self.m.eps**0.5 * abs(
-            self.places[edge, cell]
-        )
+        place = self.places[edge, cell]
+        return abs(roots - place) <= self.m.eps**0.5 * abs(place)
 
     def _flags(self, pieces: Pieces, anchor: Array, far: Array) -> dict[Node, Array]:
-        m, first = self.m, len(self.chart.edges) - len(self.chart.roots)
+        m = self.m
         flags = {charts.UNIT: self.units[far, pieces.cell], charts.SIGN: 1 - 2 * pieces.backward}
-        near = self.near(anchor, pieces.cell) & (self.units[anchor, pieces.cell] == 0)
-        # Either form of a root is exact. Far out in a tail the written one has the better bound.
-        near &= pieces.lo[0] < 1
-        for index, root in enumerate(self.chart.edges[first:]):
-            same: Sequence[int] = [n for n, edge in enumerate(self.chart.edges) if edge is root]
-            flags[charts.is_anchor(index)] = m.xp.any(anchor == np.array(same)[:, None], axis=0)
-            flags[charts.is_near(index)] = near[index]
+        if self.chart.root_flags:
+            near = self.near(anchor, pieces.cell) & (self.units[anchor, pieces.cell] == 0)
+            # Either form of a root is exact. In a whole tail the written one has the better bound.
+            near &= (pieces.lo[0] < 1) | (pieces.hi[0] < np.inf)
+        for index, is_anchor, is_near, same in self.chart.root_flags:
+            flags[is_anchor], flags[is_near] = m.xp.any(anchor == same, axis=0), near[index]
         for bit, axis in enumerate(self.chart.box.cut if self.chart.box else ()):
             flags[charts.is_second_half(axis)] = m.xp.divmod(pieces.segment // 2**bit, 2)[1]
         return {node: m.xp.astype(flag, m.dtype) for node, flag in flags.items()}

@@ -94,18 +94,35 @@ class Chart:
         """The number of boxes that make up a region of several variables."""
         return 2 ** len(self.box.cut) if self.box else 1
 
+    def cost(self, counts: np.ndarray) -> np.ndarray:
+        """The values that a product rule takes on the host, from its `counts[variable, ...]`."""
+        return counts.sum(axis=0) if self.box and self.box.factors else counts.prod(axis=0)
+
     @cached_property
     def edge_table(self) -> Node:
         return graph.stack(self.edges)
+
+    @cached_property
+    def root_flags(self) -> list[tuple[int, Node, Node, np.ndarray]]:
+        """For each root that the formulas ask about: its number, its flags and its edges."""
+        used, found = set(in_order(self._outputs)), []
+        for index, root in enumerate(self.edges[len(self.edges) - len(self.roots) :]):
+            same = np.array([[n] for n, edge in enumerate(self.edges) if edge is root])
+            flags = is_anchor(index), is_near(index)
+            found += [] if used.isdisjoint(flags) else [(index, *flags, same)]
+        return found
+
+    @cached_property
+    def _outputs(self) -> list[Node]:
+        outputs = [self.values, self.scale, *filter(None, self.waves or ()), *self.exponent]
+        return [*outputs, *(table.slope for table in self.tables), *self.switches]
 
     @cached_property
     def by_cell(self) -> list[Node]:
         """The nodes of the parameters alone that the rest needs."""
         by_row: set[Node] = set()
         needed: dict[Node, None] = {}
-        outputs = [self.values, self.scale, *filter(None, self.waves or ()), *self.exponent]
-        outputs += [table.slope for table in self.tables]
-        for node in in_order([*outputs, *self.switches]):
+        for node in in_order(self._outputs):
             leaf = node.op == "variable" or (node.op == "operand" and node.detail < 0)
             if leaf or not by_row.isdisjoint(node.args):
                 by_row.add(node)
@@ -113,7 +130,7 @@ class Chart:
             if node.op.startswith(QUOTIENT):  # Its form reads the parameters afresh.
                 leaves = (u for u in in_order(FUNCTIONS[node.op].forms(X, X)) if u.op == "operand")  # type: ignore[misc]
                 needed |= dict.fromkeys(leaves)
-        return [*needed, *(set(outputs) - by_row - set(needed))]
+        return [*needed, *(set(self._outputs) - by_row - set(needed))]
 
     @cached_property
     def tables(self) -> list[Table]:

@@ -50,8 +50,8 @@ class Engine(ABC):
     def running_sum(self, values: Array) -> Array:
         return self.xp.cumsum(values)
 
-    def each(self, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
-        """The function of each item. They may be worked out side by side."""
+    def each(self, function: Callable[[Any], T], items: Sequence[Any], fewest: int = 2) -> list[T]:
+        """The function of each item. From `fewest` items on, threads may share them."""
         return [function(item) for item in items]
 
     def poll(self) -> None:  # noqa: B027

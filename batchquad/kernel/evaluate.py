@@ -1,5 +1,6 @@
 """A graph in floating point, step by step as `analysis` assumes. Batch axes come last."""
 
+import math
 import operator
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import lru_cache
@@ -20,18 +21,33 @@ _OPERATORS: dict[str, Callable[..., Array]] = {
 
 
 @lru_cache(maxsize=256)
-def _schedule(outputs: tuple[Node, ...], known: frozenset[Node]) -> list[tuple[Node, list[Node]]]:
-    done, order, waiting = set(known), [], list(outputs)
+def _schedule(
+    outputs: tuple[Node, ...], known: frozenset[Node], decided: tuple[tuple[Node, bool], ...] = ()
+) -> list[tuple[Node, list[Node]]]:
+    """A `select` whose condition is `decided` needs one branch alone."""
+    done, order, waiting, truths = set(known), [], list(outputs), dict(decided)
+
+    def needs(node: Node) -> Sequence[Node]:
+        is_decided = node.op == "select" and node.args[0] in truths
+        return [node.args[2 - truths[node.args[0]]]] if is_decided else node.args
+
     while waiting:
-        if missing := [
-            arg for arg in waiting[-1].args if arg not in done and waiting[-1] not in done
-        ]:
+        if waiting[-1] not in done and (
+            missing := [u for u in needs(waiting[-1]) if u not in done]
+        ):
             waiting += missing[::-1]
         elif (node := waiting.pop()) not in done:
             done.add(node)
             order.append(node)
-    last = {arg: node for node in order for arg in node.args if arg not in outputs}
-    return [(node, [arg for arg in set(node.args) if last.get(arg) is node]) for node in order]
+    last = {arg: node for node in order for arg in needs(node) if arg not in outputs}
+    return [(node, [arg for arg in set(needs(node)) if last.get(arg) is node]) for node in order]
+
+
+@lru_cache(maxsize=256)
+def _conditions(outputs: tuple[Node, ...], known: frozenset[Node]) -> tuple[Node, ...]:
+    """Those that choose between varying branches, and do not vary themselves."""
+    selects = (u for u, _ in _schedule(outputs, known) if u.op == "select" and u.varies)
+    return tuple(dict.fromkeys(u.args[0] for u in selects if not u.args[0].varies))
 
 
 def steps(outputs: Sequence[Node], known: Collection[Node]) -> Iterator[tuple[Node, list[Node]]]:
@@ -43,7 +59,13 @@ def filled(m: Engine, array: Array, shape: Shape, batch_ndim: int) -> Array:
     """With all of a node's own axes at full length."""
     own = np.shape(array)
     full = (*shape, *((1,) * batch_ndim + own)[len(own) :])
-    return array if own == full else m.xp.broadcast_to(array, full)
+    if own == full:
+        return array
+    return (
+        m.xp.reshape(array, full)
+        if math.prod(own) == math.prod(full)
+        else m.xp.broadcast_to(array, full)
+    )
 
 
 def take(m: Engine, node: Node, arrays: Sequence[Array], batch_ndim: int) -> Array:
@@ -54,7 +76,18 @@ def take(m: Engine, node: Node, arrays: Sequence[Array], batch_ndim: int) -> Arr
     if len(rows) > 1:
         batch = np.broadcast_shapes(*(row.shape[1:] for row in rows))
         rows = [xp.concat([xp.broadcast_to(row, (len(row), *batch)) for row in rows])]
+    if not m.compiled and (entries := _as_slice(node)):
+        return rows[0][entries].reshape(*node.shape, *rows[0].shape[1:])
     return rows[0][node.detail]
+
+
+@lru_cache(maxsize=1024)
+def _as_slice(node: Node) -> slice | None:
+    """The entries that it takes, if they rise evenly and so need no copy."""
+    index = node.detail.ravel()
+    step = index[1] - index[0] if len(index) > 1 else 1
+    is_even = len(index) and step > 0 and (np.diff(index) == step).all()
+    return slice(index[0], index[-1] + 1, step) if is_even else None
 
 
 def lookup(m: Engine, table: Array, index: Array) -> Array:
@@ -100,10 +133,10 @@ def _step(m: Engine, node: Node, args: list[Array], batch_ndim: int) -> Array:
         case "undefined":
             return xp.astype(xp.isnan(*args), m.dtype)
         case "select":
-            is_known = not (m.compiled or node.args[0].varies)
-            if is_known and m.everywhere(args[0] == args[0].reshape(-1)[:1]):
-                return args[1] if args[0].reshape(-1)[:1].any() else args[2]
-            return xp.where(args[0] != 0, *args[1:])
+            holds = args[0] != 0
+            if not m.compiled and (count := np.count_nonzero(holds)) in (0, holds.size):
+                return args[1] if count else args[2]
+            return xp.where(holds, *args[1:])
         case "take":
             return take(m, node, args, batch_ndim)
     whole = filled(m, args[0], node.args[0].shape, batch_ndim)
@@ -117,8 +150,16 @@ def run(
 ) -> list[Array]:
     """The values of expanded nodes. An axis along which one does not vary may have length 1."""
     values: dict[Node, Any] = dict(known)
-    for node, finished in steps(outputs, known):
-        values[node] = m.keep(_step(m, node, [values[arg] for arg in node.args], batch_ndim))
+    outputs, leaves, truths = tuple(outputs), frozenset(known), dict[Node, bool]()
+    if not m.compiled and (conditions := _conditions(outputs, leaves)):
+        for node, flags in zip(conditions, run(m, conditions, known, batch_ndim), strict=True):
+            values[node], count = flags, np.count_nonzero(flags)
+            truths |= {node: bool(count)} if count in (0, flags.size) else {}
+    for node, finished in _schedule(outputs, frozenset(values), tuple(truths.items())):
+        if node.op == "select" and node.args[0] in truths:
+            values[node] = values[node.args[2 - truths[node.args[0]]]]
+        else:
+            values[node] = m.keep(_step(m, node, [values[arg] for arg in node.args], batch_ndim))
         for arg in finished:
             del values[arg]
     return [filled(m, values[node], node.shape, batch_ndim) for node in outputs]

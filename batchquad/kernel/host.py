@@ -47,11 +47,13 @@ class NumPyEngine(Engine):
         return target
 
     def fold(self, kind: str, values: Array, groups: Array, count: int) -> Array:
-        starts = np.searchsorted(groups, np.arange(count + 1))
+        starts = groups.searchsorted(np.arange(count + 1, dtype=groups.dtype))
         used = (starts[:-1] < starts[1:]).nonzero()[0]
+        ufunc = np.add if kind == "sum" else np.maximum
+        if count and len(used) == count:
+            return ufunc.reduceat(values, starts[:-1], axis=-1, dtype=values.dtype)
         folded = np.zeros((*values.shape[:-1], count), values.dtype)
         if len(used):
-            ufunc = np.add if kind == "sum" else np.maximum
             folded[..., used] = ufunc.reduceat(values, starts[used], axis=-1)
         return folded
 
@@ -60,7 +62,9 @@ class NumPyEngine(Engine):
         if not len(rows):
             return otherwise
         found = function(rows)
-        results = [np.array(np.broadcast_to(x, (*x.shape[:-1], len(mask)))) for x in otherwise]  # type: ignore[attr-defined]
-        for result, values in zip(results, found, strict=True):  # type: ignore[call-overload]
-            result[..., rows] = values
+        results = []
+        for rest, values in zip(otherwise, found, strict=True):  # type: ignore[call-overload]
+            results.append(np.empty((*rest.shape[:-1], len(mask)), rest.dtype))
+            results[-1][...] = rest
+            results[-1][..., rows] = values
         return tuple(results)  # type: ignore[return-value]

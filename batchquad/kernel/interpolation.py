@@ -31,7 +31,7 @@ _LARGEST_PRODUCT = 2**17
 def sensitivity(
     accumulator: Accumulator, mesh: Mesh, parts: Parts, moving: Sequence[Node]
 ) -> np.ndarray:
-    """The drift of the ruled pieces' integral, as [parameter, radius, component, cell]."""
+    """The drift of each ruled piece's integral, as [parameter, radius, component, row]."""
     m, cells, count = accumulator.m, accumulator.cells, len(moving) * len(RADII)
     drifts = {}
     for own, node in zip(np.eye(len(moving)), moving, strict=True):
@@ -49,8 +49,7 @@ def sensitivity(
         weighted = analyse(moved, mesh.pieces.at(rows), [0] * count, moves=False)[1]
         found[..., rows] = np.fmin(weighted.drift, INF)
     # The change of an integral over [0, 1] is at most that of its integrand.
-    found = m.fold("sum", np.where(parts.ruled[:, None], found, 0), mesh.pieces.cell, cells.count)
-    found = iv.above(m, found[:, 1:] * (1 + len(mesh.fresh) * m.eps))
+    found = np.where(parts.ruled[:, None], found[:, 1:], 0)
     return np.moveaxis(found.reshape(len(found), len(moving), len(RADII), -1), 0, 2)
 
 
@@ -59,15 +58,23 @@ def lebesgue(points: Sequence[int]) -> float:
     return math.prod(1.001 + 2 / math.pi * math.log(count) for count in points)
 
 
-def remainder(drift: np.ndarray, points: int) -> np.ndarray:
-    """Bounds the error of interpolation in one parameter, from `drift[radius, ...]`.
-
-    It is at most twice the sum of the coefficients left out, each of which is below 2 M rho^-k.
-    """
+def _remainder_factors(points: int) -> np.ndarray:
+    """The error is at most twice the sum of the coefficients left out, each below 2 M rho^-k."""
     radius = RADII[:, None, None]
     rho = rules.ellipse(radius)
-    factors = 1.001 * rules.on_ellipse(radius) * 4 * rho**-points / (1 - 1 / rho)
-    return np.min(drift * factors, axis=0)
+    return 1.001 * rules.on_ellipse(radius) * 4 * rho**-points / (1 - 1 / rho)
+
+
+def remainder(drift: np.ndarray, points: int) -> np.ndarray:
+    """Bounds the error of interpolation in one parameter, from `drift[radius, ...]`."""
+    return np.min(drift * _remainder_factors(points), axis=0)
+
+
+def points_needed(drift: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """The fewest for which the `remainder` is within what is allowed; infinite if none."""
+    first, second = (_remainder_factors(count) for count in (0, 1))
+    needed = np.log(np.where(drift == 0, 0, drift * first / allowed)) / np.log(first / second)
+    return np.maximum(np.ceil(np.fmin.reduce(needed, initial=INF)), 2)
 
 
 def _chebyshev(s: np.ndarray, points: int) -> np.ndarray:
@@ -100,7 +107,7 @@ def _values(coefficients: np.ndarray, places: Sequence[np.ndarray]) -> np.ndarra
     values = np.empty((components, cells, size), coefficients.dtype)
     matrices = np.swapaxes(coefficients.reshape(components, cells, first, others), 2, 3)
     length = min(size, max(_LARGEST_PRODUCT // (first * others), 1))
-    step = max(4 * VALUES_AT_ONCE // (length * max(first, components * others)), 1)
+    step = max(VALUES_AT_ONCE // (length * max(first, components * others)), 1)
     for cell, member in itertools.product(range(0, cells, step), range(0, size, length)):
         some = slice(cell, cell + step), slice(member, member + length)
         found = matrices[:, some[0]] @ _chebyshev(places[0][some], first)
@@ -131,9 +138,19 @@ def by_interpolation(
     parts: Parts,
     drifts: dict[Node, np.ndarray],
     points: Sequence[int],
+    chosen: np.ndarray,
 ) -> Total:
-    """`drifts` has the `sensitivity` to each parameter that is not one number in its cell."""
-    m, cells = accumulator.m, accumulator.cells
+    """The `chosen` rows are interpolated, and the others take the rule for each member.
+
+    `drifts` has the `sensitivity` to each parameter that is not one number in its cell.
+    """
+    m, cells, own = accumulator.m, accumulator.cells, parts.only(chosen)
+
+    def by_cell(errors: np.ndarray) -> np.ndarray:
+        """Interpolation is linear, so the rows' errors add."""
+        total = m.fold("sum", np.where(own.ruled, errors, 0), mesh.pieces.cell, cells.count)
+        return iv.above(m, total * (1 + len(chosen) * m.eps))
+
     grid, places, extra, misplaced = dict(members.operands), [], m.array(0), m.array(0)
     nodes = np.indices(points).reshape(len(points), -1)
     for axis, ((node, drift), count) in enumerate(zip(drifts.items(), points, strict=True)):
@@ -145,15 +162,17 @@ def by_interpolation(
         # A node is misplaced by under 4 epsilons of the width and one of itself, and by Cauchy the
         # slope is at most drift / radius.
         shift = m.eps * (4 + iv.magnitude(m, Interval(lo, hi)) * scale) + m.tiny * scale
-        misplaced = misplaced + np.min(drift / RADII[:, None, None], axis=0) * shift[:, 0]
+        misplaced = misplaced + by_cell(np.min(drift / RADII[:, None, None], axis=0)) * shift[:, 0]
         # The remainder in one parameter passes through the interpolation in those before it.
-        extra = extra + lebesgue(points[:axis]) * remainder(drift, count)
-    sums = ruled_sums(accumulator, mesh, Members(m, cells.chart, grid), parts)
+        extra = extra + lebesgue(points[:axis]) * by_cell(remainder(drift, count))
+    sums = ruled_sums(accumulator, mesh, Members(m, cells.chart, grid), own)
     offset = sums[..., :1]
     coefficients = _coefficients(m, sums - offset, points)
     values = _values(coefficients, places) + offset
-    by_rule = m.fold("sum", parts.by_rule, mesh.pieces.cell, cells.count)
-    at_nodes = by_rule * (1 + len(mesh.fresh) * m.eps) + misplaced
-    extra = extra + lebesgue(points) * (at_nodes + m.eps * abs(sums).max(axis=-1))
+    if (parts.ruled & ~chosen).any():
+        values += ruled_sums(accumulator, mesh, members, parts.only(~chosen))
+    # The offset and the other rows are added to a value of at most this many times the sums.
+    at_nodes = by_cell(parts.by_rule) + misplaced + 2 * m.eps * abs(sums).max(axis=-1)
+    extra = extra + lebesgue(points) * at_nodes
     extra += _rounding(m, abs(sums - offset).max(axis=-1), coefficients)
     return joined(accumulator, mesh, members, parts, values, extra.astype(m.dtype))

@@ -17,6 +17,7 @@ from batchquad.kernel.piece import apply_rule
 
 VALUES_AT_ONCE = 2**16
 _STEPS_AT_ONCE = 128
+_WORTH_THREADS = 2**13
 
 
 class Parts(NamedTuple):
@@ -28,6 +29,9 @@ class Parts(NamedTuple):
     """[component, row]"""
     by_rule: np.ndarray
     """[component, row]: the error of the rule's value, and 0 where none is used."""
+
+    def only(self, rows: np.ndarray) -> "Parts":
+        return Parts(self.counts * rows, self.ruled & rows, np.where(rows, self.by_rule, 0))
 
 
 def parts_of(accumulator: Accumulator, mesh: Mesh, counts: np.ndarray) -> Parts:
@@ -63,8 +67,9 @@ def ruled_sums(accumulator: Accumulator, mesh: Mesh, members: Members, parts: Pa
     # Rows with one rule, anchor and kind go together, so that most choices in f are made once.
     kinds = np.vstack([counts, pieces.logarithmic, pieces.segment, *cells.ends(pieces)])
     keys = np.ravel_multi_index(kinds, kinds.max(axis=1, initial=0) + 1)
+    work, sizes = [], cells.chart.cost(counts) * parts_in(accumulator, mesh)[used]
+    keys = 64 * keys + np.log2(sizes).astype(int)  # Rows with knots are padded to the longest.
     order = np.argsort(keys, kind="stable")
-    work, sizes = [], counts.prod(axis=0) * parts_in(accumulator, mesh)[used]
     for group in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1) if len(used) else ():
         step = max(VALUES_AT_ONCE // (sizes[group].max() * members.count * width), 1)
         work += [group[start : start + step] for start in range(0, len(group), step)]
@@ -77,10 +82,14 @@ def ruled_sums(accumulator: Accumulator, mesh: Mesh, members: Members, parts: Pa
         first = np.flatnonzero(np.diff(pieces.cell[rows], prepend=-1))
         return values if len(first) == len(rows) else np.add.reduceat(values, first, axis=1)
 
+    # Threads gain only while NumPy works on long arrays, and lets go of Python's lock.
+    fewest = (
+        2 if sizes.sum() * members.count * width > _WORTH_THREADS * len(work) else len(work) + 1
+    )
     # They are added in one order, whichever threads work them out.
     for start in range(0, len(work), _STEPS_AT_ONCE):
         some = work[start : start + _STEPS_AT_ONCE]
-        for rows, values in zip(some, m.each(by_cell, some), strict=True):
+        for rows, values in zip(some, m.each(by_cell, some, fewest), strict=True):
             sums[:, np.unique(pieces.cell[rows])] += values
     return sums
 
@@ -99,6 +108,10 @@ def joined(
     rest = accumulator.add_up(mesh, members, nothing, np.where(parts.ruled, parts.by_rule, INF))
     value = rest.value + np.moveaxis(sums, -1, 0)
     error = iv.above(m, rest.error + extra) + m.eps * abs(value)
+    # Where no rule was applied the sums are 0, and an integral that is exactly 0 stays exact.
+    unruled = m.fold("max", parts.ruled, mesh.pieces.cell, accumulator.cells.count) == 0
+    if unruled.any():
+        value, error = np.where(unruled, rest.value, value), np.where(unruled, rest.error, error)
     return Total(value, error, rest.proven & (error < INF))
 
 

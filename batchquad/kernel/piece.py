@@ -176,7 +176,10 @@ def bound_pieces(cells: Cells, pieces: Pieces, radii: Sequence[float]) -> PieceB
     count, rows = chart.values.shape[0], len(pieces.cell)
 
     def flat(array: Any, lanes: int = 1) -> Array:
-        return xp.moveaxis(xp.broadcast_to(array, (count, lanes, rows)), 1, 0)
+        shape = count, lanes, rows
+        if not m.compiled and np.size(array) == math.prod(shape):
+            return np.reshape(array, shape).swapaxes(0, 1)
+        return xp.moveaxis(xp.broadcast_to(array, shape), 1, 0)
 
     f, weighted = analyse(cells, pieces, radii)
     drifts = xp.fmin(flat(weighted.drift, 1 + chart.dimensions * len(radii)), INF)
@@ -207,6 +210,7 @@ def bound_pieces(cells: Cells, pieces: Pieces, radii: Sequence[float]) -> PieceB
         needed = xp.any((doubtful | ~(hi - lo < INF)) & ~undefined, axis=0) & reaches
     else:
         rough = ~(drifts[1] + noise < INF) & (pieces.lo[0] == 0) & (pieces.hi[0] > m.eps**2)
+        rough &= pieces.hi[0] < 1e-4
         # Envelopes are kept in logarithms, so they see through underflow and overflow.
         underflows = (values < _SMALLEST * m.tiny) & (size > _SMALLEST**2 * m.tiny)
         swamped = ~(drifts[0] < 0.1 * size) & (size > m.tiny**0.5)
@@ -214,6 +218,10 @@ def bound_pieces(cells: Cells, pieces: Pieces, radii: Sequence[float]) -> PieceB
         inner = (least[0] > 1e-4 * pieces.hi[0]) & (pieces.lo[0] > 0)
         rough = rough | underflows | (swamped & inner)
         needed = xp.any((rough | doubtful | ~(hi - lo < INF)) & ~undefined, axis=0)
+        if not any(root.singular or root.switches for root in chart.roots):
+            # With no root to blame, the doubt about a wide piece is mostly that of its width.
+            wide = (pieces.hi[0] - pieces.lo[0] > 0.1) & (pieces.hi[0] <= 1)
+            needed &= ~(wide & xp.any(doubtful, axis=0))
     plain = lo, hi, doubtful, infinite, diverges
     by_size = by_wedges if chart.box else _by_envelope
     found = m.where_needed(needed, lambda rows: by_size(cells, pieces.at(rows)), plain)

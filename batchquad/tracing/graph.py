@@ -44,7 +44,7 @@ class Node:
 
     def __init__(self, op: str, args: tuple["Node", ...], detail: Any, shape: Shape) -> None:
         self.op, self.args, self.detail, self.shape = op, args, detail, shape
-        self.varies: bool = op == "variable" or any(arg.varies for arg in args)
+        self.varies: bool = op == "variable" or True in [arg.varies for arg in args]
 
     @property
     def scalar(self) -> float | None:
@@ -234,9 +234,10 @@ def in_order(outputs: Iterable[Node]) -> list[Node]:
     done: dict[Node, None] = {}
     waiting = list(outputs)[::-1]
     while waiting:
-        missing = [arg for arg in waiting[-1].args if arg not in done]
-        if missing:
-            waiting += missing[::-1]
+        for arg in waiting[-1].args:
+            if arg not in done:
+                waiting.append(arg)
+                break
         else:
             done[waiting.pop()] = None
     return list(done)
@@ -244,7 +245,7 @@ def in_order(outputs: Iterable[Node]) -> list[Node]:
 
 def rebuilt(node: Node, args: Sequence[Node]) -> Node:
     """The same operation on other arguments of the same shapes."""
-    if all(new is old for new, old in zip(args, node.args, strict=True)):
+    if tuple(args) == node.args:
         return node
     if node.op == "take":
         return take(args, node.detail)

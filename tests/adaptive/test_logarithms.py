@@ -86,3 +86,21 @@ def test_under_jit():
         f = jax.jit(lambda n: bq.enclose(lambda x, n: n * jnp.log(x) - x, 0, np.inf, n, log=True))
         r = jax.tree.map(np.asarray, f(n))
     assert_proven(r, [mpmath.loggamma(v + 1) for v in n])
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_sweep_with_its_mass_at_a_limit_shares_proofs(sign, rng):
+    c, k = rng.uniform(5, 10, 3000), rng.uniform(-1e3, 1e3, 3000)
+    r = bq.enclose(lambda x, c, k: k + sign * c * x * x / 2 + np.log(x), 30, 90, (c, k), log=True)
+    exact = [
+        k + mpmath.log(sign * (mpmath.exp(sign * c * 4050) - mpmath.exp(sign * c * 450)) / c)
+        for c, k in zip(map(mpmath.mpf, c), map(mpmath.mpf, k), strict=True)
+    ]
+    assert_proven(r, exact)
+    assert r.evaluations.mean() < 200
+
+
+def test_a_sweep_that_is_infinite_at_the_limit_with_its_mass():
+    c = np.linspace(100, 2000, 300)
+    r = bq.enclose(lambda x, c: c * x - 0.5 * np.log(1 - x), -np.inf, 1, (c,), log=True)
+    assert_proven(r, [v + mpmath.log(mpmath.pi / v) / 2 for v in map(mpmath.mpf, c)])

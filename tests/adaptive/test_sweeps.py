@@ -134,3 +134,25 @@ def test_tails_that_vanish_beside_tails_that_do_not(rng):
             (rate, weight),
         )
         assert_proven(r, 1 / rate + weight)
+
+
+def test_a_narrow_peak_that_moves_is_followed(rng):
+    c, w = rng.uniform(-0.2, 1.2, 8000), 10 ** rng.uniform(-5, -4, 8000)
+    r = bq.enclose(lambda x, c, w: w / ((x - c) ** 2 + w * w), 0, 1, (c, w))
+    c, w = c.astype(np.longdouble), w.astype(np.longdouble)
+    assert_proven(r, np.arctan2(w, w * w - c * (1 - c)))
+    assert r.evaluations.mean() < 400  # Each member alone takes over a thousand.
+
+
+def test_an_entry_that_is_exactly_zero_does_not_stop_the_sharing():
+    p = np.linspace(1, 2, 20_000)
+    r = bq.enclose(lambda x, p: np.array([0 * x, np.exp(p * x)]), 0, 1, (p,))
+    assert_proven(r, np.stack([0 * p, np.expm1(p.astype(np.longdouble)) / p], -1))
+    assert not r.error[:, 0].any() and r.evaluations.mean() < 4
+
+
+def test_a_root_that_moves_serves_all_along_a_tail():
+    r = np.geomspace(0.01, 100, 4000)
+    found = bq.enclose(lambda x, r: 1 / (x * x * np.sqrt(x * x - r * r)), r, np.inf, (r,))
+    assert_proven(found, 1 / r.astype(np.longdouble) ** 2)
+    assert np.quantile(found.evaluations, 0.99) < 250

@@ -91,3 +91,29 @@ def test_centred_form_holds_on_discs_and_sees_terms_cancel(jump):
     assert found.range.lo <= values.min() and (values + jump * (x > 1001)).max() <= found.range.hi
     assert abs(1000 * np.log(z) - z - values).max() <= found.drift[1]
     assert (found.range.hi - found.range.lo < 0.3 and found.drift[1] < 0.05) == (not jump)
+
+
+@pytest.mark.parametrize("points", [3, 9, 20])
+def test_the_points_needed_meet_the_remainder(points):
+    drift = np.where(interpolation.RADII < 2, np.exp(5 * interpolation.RADII), np.inf)[
+        :, None, None
+    ]
+    allowed = interpolation.remainder(drift, points) * 1.001
+    assert interpolation.points_needed(drift, allowed) == points
+
+
+@pytest.mark.parametrize("rtol", [1e-4, 1e-8])
+def test_some_rows_are_interpolated_and_others_take_the_rule(rtol, rng, monkeypatch):
+    """Only the rows about the edge change quickly with its place."""
+    shares, original = [], interpolation.by_interpolation
+
+    def watched(*args):
+        shares.append(args[-1][args[3].ruled[0]].mean())
+        return original(*args)
+
+    monkeypatch.setattr(interpolation, "by_interpolation", watched)
+    p, q = rng.uniform([[0], [0.7]], [[100], [1.5]], (2, 40_000))
+    r = bq.enclose(lambda x, p, q: 1 / (np.exp((x - p) / q) + 1), 0, np.inf, (p, q), rtol=rtol)
+    exact = q * np.logaddexp(0, p.astype(np.longdouble) / q)
+    assert not r.status.any() and ((r.lower <= exact) & (exact <= r.upper)).all()
+    assert 0 < shares[0] < 1

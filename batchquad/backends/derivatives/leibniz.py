@@ -95,7 +95,9 @@ class Derivative:
         finer = goal._replace(rtol=goal.rtol / share, atol=goal.atol / 2) if self.jumps else goal
         found, _ = self._integral.compute(m, batch._replace(goal=finer))
         a, b = (xp.broadcast_to(end, (batch.size,)) for end in (batch.a, batch.b))
-        lo, hi = xp.minimum(a, b), xp.maximum(a, b)
+        # Where the partials have no integral, nothing else needs to be looked for.
+        lost = (found.status >= int(Status.NON_FINITE)).reshape(batch.size, -1).all(axis=1)
+        lo, hi = (xp.where(lost, 0, end(a, b)) for end in (xp.minimum, xp.maximum))
         failed = doubtful = xp.zeros(batch.size, dtype=bool)
         if self.traced.program is not None and not once:
             suspect = (found.guarantee != int(Guarantee.PROVEN)).reshape(batch.size, -1).any(axis=1)
