@@ -80,3 +80,12 @@ def test_a_shortfall_warns():
 def test_bad_input(f, ranges, params, message):
     with pytest.raises((TypeError, ValueError), match=message):
         bq.integrate_nd(f, ranges, params)
+
+
+@pytest.mark.parametrize("progress", [True, False])
+def test_the_bar_counts_every_integral(progress, capsys):
+    # Members with an infinite limit are solved apart from the others.
+    ranges = {"x": (0, [1.0, np.inf]), "y": (0, 1)}
+    bq.integrate_nd(lambda x, y, k: np.exp(-k * x - y), ranges, {"k": [1, 2, 3]}, progress=progress)
+    shown = capsys.readouterr().err
+    assert "6/6" in shown.rsplit("\r", 1)[-1] if progress else not shown
