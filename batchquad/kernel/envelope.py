@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from batchquad.kernel import evaluate, growth
+from batchquad.kernel import evaluate, growth, leading
 from batchquad.kernel import interval as iv
 from batchquad.kernel.bound import NO, Bound, ratio_to_logarithm
 from batchquad.kernel.engine import Engine
@@ -19,10 +19,10 @@ from batchquad.kernel.functions import FUNCTIONS, expanded
 from batchquad.kernel.growth import UPPER, Growth
 from batchquad.kernel.interval import INF, Interval
 from batchquad.kernel.ranges import range_of, whole
-from batchquad.result import Array
 from batchquad.tracing.graph import Node, apply
 
 _SUMS = ("add", "sub", "offset")
+_CHOICES = ("select", "max", "min")
 
 
 @lru_cache(maxsize=1024)
@@ -37,7 +37,9 @@ def _terms(node: Node) -> list[Node]:
     """The arguments from whose signed bounds this node's follow."""
     varying = [arg for arg in node.args if arg.varies]
     linear = len(varying) == 1 and (node.op == "mul" or (node.op == "div" and node.args[0].varies))
-    if node.op in (*_SUMS, "neg") or linear or (node.op == "power" and node.detail == 2):
+    if node.op == "select":
+        return [arg for arg in node.args[1:] if arg.varies]
+    if node.op in (*_SUMS, *_CHOICES, "neg") or linear or (node.op == "power" and node.detail == 2):
         return varying
     return _forms(node) if varying else []
 
@@ -51,9 +53,17 @@ class Envelopes:
         self.m, self.bounds, self._sizes = m, dict(known), dict(sizes)
         self._known = frozenset(known)
         self._signed: dict[Node, Growth] = {}
+        spans = (known[u].range for u in sizes if u.op == "variable")
+        self._has_tails = not all(m.everywhere(span.hi < INF) for span in spans)
+        self._leading: Mapping[Node, list[Node]] = {}
 
     def size(self, node: Node) -> Growth:
         """The pair for log |node|."""
+        if self._has_tails and node not in self.bounds:
+            self._leading = leading.forms_in(node)
+        return self._size(node)
+
+    def _size(self, node: Node) -> Growth:
         if node not in self.bounds:
             for step, _ in evaluate.steps([node], self._known):
                 if step not in self.bounds:
@@ -65,14 +75,14 @@ class Envelopes:
     def _step(self, node: Node) -> None:
         m, xp = self.m, self.m.xp
         nonzero = [
-            self.size(u).lane(1).a < INF if u.varies and node.varies else NO for u in node.args
+            self._size(u).lane(1).a < INF if u.varies and node.varies else NO for u in node.args
         ]
         w = self.bounds[node] = range_of(m, node, [self.bounds[u] for u in node.args], nonzero)
         if not node.varies:
             return
         candidates = [found] if (found := self._structural(node, w)) else []
-        for form in _forms(node):
-            size, other = self.size(form), self.bounds[form]
+        for form in _forms(node) + self._leading.get(node, []):
+            size, other = self._size(form), self.bounds[form]
             w.range = iv.where(m, other.doubtful, w.range, iv.intersect(m, w.range, other.range))
             candidates.append(size._replace(a=xp.where(other.doubtful, INF, size.a)))
         if not candidates:
@@ -96,7 +106,7 @@ class Envelopes:
             return None
         if op == "exp":
             return self.signed(node.args[0])
-        sizes, spans = [self.size(u) for u in node.args], [self.bounds[u].range for u in node.args]
+        sizes, spans = [self._size(u) for u in node.args], [self.bounds[u].range for u in node.args]
         u, v = sizes[0], sizes[-1]
         match op:
             case "neg" | "abs":
@@ -113,11 +123,8 @@ class Envelopes:
                 return self._of_sum(
                     u, v, spans[0], iv.negate(spans[1]) if op == "sub" else spans[1], w
                 )
-            case "select":
-                return self._chosen(spans[0].hi > 0, spans[0].lo <= 0, sizes[1], v)
-            case "max" | "min":
-                first, second = spans[0].hi > spans[1].lo, spans[1].hi > spans[0].lo
-                return self._chosen(*((first, second) if op == "max" else (second, first)), u, v)
+            case "select" | "max" | "min":
+                return self._chosen(node, sizes[-2], v)
             case "take":
                 return Growth(
                     *(evaluate.take(m, node, parts, 2) for parts in zip(*sizes, strict=True))
@@ -132,8 +139,13 @@ class Envelopes:
         by = m.xp.where(UPPER, reach + scale, reach - scale) + 8 * m.eps * abs(scale)
         return growth.shifted(m, sizes[g.place], m.xp.where(reach <= 0.5, by, INF))
 
-    def _chosen(self, first: Array, second: Array, u: Growth, v: Growth) -> Growth:
-        m = self.m
+    def _chosen(self, node: Node, u: Growth, v: Growth) -> Growth:
+        """From the pairs for its two branches, of which the ranges may rule one out."""
+        m, one, other = self.m, *(self.bounds[arg].range for arg in node.args[:2])
+        if node.op == "select":
+            first, second = one.hi > 0, one.lo <= 0
+        else:
+            first, second = (one.hi > other.lo, other.hi > one.lo)[:: 1 if node.op == "max" else -1]
         between = u if m.everywhere(~(first & second)) else growth.either(m, u, v)
         return growth.where(m, first, growth.where(m, second, between, u), v)
 
@@ -184,7 +196,7 @@ class Envelopes:
         m, span = self.m, self.bounds[node].range
         if not node.varies:
             return growth.level(m, span.hi, span.lo)
-        found = growth.from_size(m, self.size(node), span)
+        found = growth.from_size(m, self._size(node), span)
         for candidate in self._signed_candidates(node):
             found = growth.best(m, candidate, found)
         return found
@@ -192,12 +204,14 @@ class Envelopes:
     def _signed_candidates(self, node: Node) -> list[Growth]:
         m, xp, op, terms = self.m, self.m.xp, node.op, _terms(node)
         if op == "log":
-            return [self.size(node.args[0])]
+            return [self._size(node.args[0])]
         if not terms:
             return []
         if op in FUNCTIONS:
             pairs = ((self._signed[form], self.bounds[form].doubtful) for form in terms)
             return [g._replace(a=xp.where(doubtful, INF, g.a)) for g, doubtful in pairs]
+        if op in _CHOICES:
+            return [self._chosen(node, *map(self.signed, node.args[-2:]))]
         if op in _SUMS:
             u, v = map(self.signed, node.args)
             return [growth.plus(m, u, v.swapped if op == "sub" else v)]

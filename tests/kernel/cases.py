@@ -40,6 +40,7 @@ _EXACT = {
     **{"div": operator.truediv, "offset": operator.add, "max": max, "min": min},
     "logistic": lambda u: 1 / (1 + mp.exp(-u)),
     "log_logistic": lambda u: -mp.log1p(mp.exp(-u)),
+    "nearby": lambda u: u,
     "exprel": lambda u: mp.expm1(u) / u if u else 1,
 }
 

@@ -39,6 +39,11 @@ NODES = {
     "exponentials that cancel": exp(X) / (1 + exp(X)) ** 2,
     "two rates": exp(P * sqrt(X) - X / 3),
     "select": select(apply("lt", X, 2), X * P, 1 / X),
+    "exponential of a select": exp(P * select(apply("lt", X, 2), log(X), -0.5 * log(X + 1))),
+    "exponential of a max": exp(apply("max", P * log(X), -X / 3)),
+    "exponential of a min": exp(apply("min", P * log(X), 1 - X)),
+    "leading powers that cancel": 1 - X / sqrt(X**2 + P * X + 3),
+    "limits that cancel": apply("atan", P * X) - apply("atan", X + 1),
     "max": apply("max", X * P, 1 / X),
     "min": apply("min", X * P, apply("abs", 1 - X)),
     **{
