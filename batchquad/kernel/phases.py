@@ -13,12 +13,15 @@ import numpy as np
 from batchquad.kernel.functions import expanded
 from batchquad.kernel.functions.hankel import amplitude, is_far
 from batchquad.kernel.roots import X
+from batchquad.kernel.slopes import PREFIX as QUOTIENT
 from batchquad.tracing import graph
 from batchquad.tracing.graph import ONE, PI, ZERO, Node, apply, constant, select
 
 _MOST_TERMS = 17
 _BESSEL = {"j0": 0, "j1": 1, "y0": 0, "y1": 1, "bessel_j": None, "spherical_bessel": None}
 _OSCILLATING = ("sin", "cos", "sinc", *_BESSEL)
+_MOVES = ("take", "sum", "search", "lookup")
+"""After one of these, the condition on an entry says nothing of the entry in its place."""
 
 
 class Phase(dict[tuple[Node, int], float]):
@@ -168,6 +171,38 @@ def _oscillation(node: Node, crowded: bool) -> Terms | None:
     return terms
 
 
+def _branches(u: Node) -> tuple[Node, Node, Node] | None:
+    """A condition, and what a node equals where that holds and where it does not."""
+    if u.op == "abs":
+        return apply("lt", u.args[0], 0), -u.args[0], u.args[0]
+    if u.op in ("max", "min"):
+        first, second = u.args if u.op == "min" else u.args[::-1]
+        return apply("lt", *u.args), first, second
+    return (u.args[0], u.args[1], u.args[2]) if u.op == "select" else None
+
+
+def _by_branch(node: Node, depth: int = 2) -> Node:
+    """An oscillation whose phase is linear branch by branch, as a choice between oscillations."""
+    if not (node.op in _OSCILLATING and node.varies and depth):
+        return node
+    argument = node.args[-1]
+    for u in graph.in_order(v for v, _ in _linear(argument) if v.varies)[::-1]:
+        if u.varies and (branches := _branches(u)):
+            condition, *values = branches
+            phases = [
+                graph.substitute([argument], {u: graph.broadcast(v, u.shape)})[0] for v in values
+            ]
+            is_entrywise = not u.shape or all(
+                v.op not in _MOVES for v in graph.in_order([argument])
+            )
+            if is_entrywise and any(
+                _linear(v).part(1) != _linear(argument).part(1) for v in phases
+            ):
+                waves = (graph.rebuilt(node, [*node.args[:-1], phase]) for phase in phases)
+                return select(condition, *(_by_branch(wave, depth - 1) for wave in waves))
+    return node
+
+
 def _rearranged(node: Node, args: list[Terms]) -> Terms:
     """A "take", which moves the frequencies that are arrays as it moves their amplitudes."""
     held = [{u for phase in arg for u, _ in phase} for arg in args]
@@ -180,6 +215,8 @@ def _rearranged(node: Node, args: list[Terms]) -> Terms:
 
 
 def _combination(node: Node, args: list[Terms]) -> Terms | None:
+    if node.op.startswith(QUOTIENT):  # It equals its first argument.
+        return args[0]
     match node.op:
         case "add" | "sub" | "neg":
             return _each(lambda *parts: apply(node.op, *parts), *args)
@@ -201,7 +238,7 @@ def _combination(node: Node, args: list[Terms]) -> Terms | None:
 @lru_cache(maxsize=64)
 def waves_of(output: Node) -> Waves | None:
     """With the components of the output along one axis; or None if no wave is recognised."""
-    (output,) = expanded([output])
+    (output,) = graph.rewrite(expanded([output]), lambda _, node: _by_branch(node))
     steps = [node for node in graph.in_order([output]) if node.varies]
     frequencies = {_linear(u.args[-1]).part(1) for u in steps if u.op in _OSCILLATING} - {Phase()}
     found: dict[Node, Terms] = {}

@@ -188,6 +188,16 @@ COMPLEX = {
     ),
 }
 GUARDED = {
+    "lognormal by its quantiles": (
+        lambda xp, x, p: xp.exp(0.5 * p * bq.special.ndtri(x)),
+        lambda p: (0, 1),
+        lambda p: np.exp(p * p / 8),
+    ),
+    "outgoing wave": (
+        lambda xp, x, p: xp.cos(p * abs(x - 0.25)) / (1 + x * x),
+        lambda p: (-inf, inf),
+        lambda p: pi * np.exp(-p) * np.cos(0.25 * p),
+    ),
     "bump": (
         lambda xp, x, p: xp.where(abs(x) < p, xp.exp(-1 / (1 - (x / p) ** 2)), 0),
         lambda p: (-3, 3),

@@ -152,10 +152,13 @@ def test_a_tail_that_diverges_on_one_side():
     assert_fails(bq.enclose(lambda x: 1 + 0 * x, 0, inf, pole=np.ones(1)))
 
 
-def test_a_wave_on_the_whole_line_is_right_or_not_ok():
-    c = np.array([0.7])
-    r = bq.enclose(lambda x: np.cos(3 * x), -inf, inf, pole=c, max_evals=5000)
-    assert_holds(r, -pi * np.sin(3 * c))
+@in_both
+def test_waves_on_the_whole_line(xp):
+    c = np.array([-2.5, 0.01, 0.7, 40])
+    r = bq.enclose(lambda x: xp.cos(3 * x), -inf, inf, pole=c)
+    assert_proven(r, -pi * np.sin(3 * c), slack=1e-13)
+    r = bq.enclose(lambda x: xp.cos(3 * x) / (1 + x * x), -inf, inf, pole=c)
+    assert_proven(r, -pi * (np.sin(3 * c) + c * np.exp(-3)) / (1 + c * c), slack=1e-13)
 
 
 def test_a_pole_on_a_repeated_knot_is_on_a_jump():
