@@ -17,7 +17,8 @@ from batchquad.kernel.derivative import derivative
 from batchquad.kernel.functions import FUNCTIONS, expanded
 from batchquad.kernel.knots import Table, tables_of
 from batchquad.kernel.phases import Waves
-from batchquad.kernel.roots import Root, X, factored, guarded, solve, switch_of
+from batchquad.kernel.precise import gap_to
+from batchquad.kernel.roots import Root, X, factored, guarded, solve, switch_of, unguarded
 from batchquad.kernel.series import without_cancellation
 from batchquad.kernel.slopes import PREFIX as QUOTIENT
 from batchquad.tracing import graph
@@ -146,8 +147,13 @@ def chart_of(
     step = SCALE * X
     x = graph.variable(-2)  # Stands for x while distances, which hold t, are put in.
     near, distances = {}, {}
-    for index, (root, *_) in enumerate(roots):
-        gap = select(is_anchor(index), ZERO, ANCHOR - expanded([root])[0])
+    for index, (root, _, singular) in enumerate(roots):
+        (place,) = expanded([root])
+        gap = gap_to(ANCHOR, place) if singular else ANCHOR - place
+        for other, twin in enumerate(roots):  # Roots with one formula are one number, if defined.
+            if other != index and unguarded(twin.place) is unguarded(root):
+                gap = select(is_anchor(other), select(apply("undefined", place), np.nan, 0), gap)
+        gap = select(is_anchor(index), ZERO, gap)
         near[root] = is_near(index)
         distances[root] = X if root is ZERO else apply("offset", gap, SCALE * x)
     unsolved = [

@@ -3,10 +3,10 @@
 import operator
 from collections.abc import Mapping
 
-from flint import arb
+from flint import arb, ctx
 
 from batchquad.kernel.functions import FUNCTIONS
-from batchquad.tracing.graph import Node, in_order
+from batchquad.tracing.graph import Node, apply, in_order
 
 _OPERATORS = {name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs")}
 _OPERATORS["div"] = operator.truediv
@@ -26,3 +26,26 @@ def precisely(node: Node, leaves: Mapping[Node, float]) -> arb:
         else:
             values[step] = _OPERATORS[step.op](*args) if step.op in _OPERATORS else arb.nan()
     return values[node]
+
+
+def is_number(node: Node) -> bool:
+    """Whether it is made of scalar constants and pi by arithmetic."""
+    return all(not u.shape and u.op in (*_OPERATORS, "constant", "pi") for u in in_order([node]))
+
+
+def as_float(number: Node) -> float | None:
+    """A float within an epsilon of it, so that the step "nearby" holds it. None for 0."""
+    with ctx.workprec(200):
+        exact = precisely(number, {})
+        nearest = float(exact)
+        return nearest if abs(exact - nearest) < abs(arb(nearest)) * (0.75 * 2.0**-52) else None
+
+
+def gap_to(anchor: Node, root: Node) -> Node:
+    """anchor - root, to all its digits if the root is a number such as pi / 2.
+
+    The root is taken off as a float, which is exact for an anchor beside it, and a rest.
+    """
+    nearest = as_float(root) if is_number(root) else None
+    rest = nearest and as_float(root - nearest)
+    return (anchor - nearest) - apply("nearby", rest) if nearest and rest else anchor - root

@@ -7,6 +7,7 @@ each node that vanishes there is rewritten as a multiple of the distance to it.
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
+from itertools import product, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -31,18 +32,51 @@ class Solution(NamedTuple):
     """The node minus the level, in terms of `DISTANCE`. None where its factors show the zero."""
 
 
-def _slope(u: Node, depth: int) -> Node | None:
+def linear_slope(u: Node, depth: int = 6) -> Node | None:
     """The slope of a node that is linear in x."""
     if u is X or not u.varies:
         return ONE if u is X else ZERO
     if not depth or u.op not in ("add", "sub", "neg", "mul", "div"):
         return None
-    slopes = [_slope(arg, depth - 1) for arg in u.args]
+    slopes = [linear_slope(arg, depth - 1) for arg in u.args]
     if u.op in ("mul", "div"):
         if u.args[1].varies and (u.op == "div" or u.args[0].varies):
             return None
         slopes = [s if arg.varies else arg for s, arg in zip(slopes, u.args, strict=True)]
     return None if None in slopes else apply(u.op, *slopes)  # type: ignore[arg-type]
+
+
+def _coefficients(u: Node, depth: int) -> list[Node] | None:
+    """Those of 1, x and x^2, as far as they go, if a node is a polynomial of no higher degree."""
+    if u is X or not u.varies:
+        return [ZERO, ONE] if u is X else [u]
+    if not depth or u.op not in ("add", "sub", "neg", "mul", "div", "power"):
+        return None
+    first, last = (_coefficients(arg, depth - 1) for arg in (u.args[0], u.args[-1]))
+    if first is None or last is None or (u.detail or 2) != 2:
+        return None
+    if u.op in ("neg", "div"):
+        divisor = -ONE if u.op == "neg" else u.args[1]
+        return None if divisor.varies else [c if c is ZERO else c / divisor for c in first]
+    if u.op in ("add", "sub"):
+        return [apply(u.op, a, b) for a, b in zip_longest(first, last, fillvalue=ZERO)]
+    found = [ZERO] * (len(first) + len(last) - 1)
+    for (i, a), (j, b) in product(enumerate(first), enumerate(last)):
+        found[i + j] += ZERO if ZERO in (a, b) else a * b
+    return found if len(found) <= 3 else None
+
+
+def _quadratic_roots(u: Node) -> list[tuple[Node, Node]]:
+    """Each with the node in terms of `DISTANCE`: at a root the slope is +-sqrt(b^2 - 4 a c)."""
+    found = _coefficients(u, 6)
+    if found is None or len(found) < 3:
+        return []
+    c, b, a = found
+    width = apply("sqrt", b**2 - 4 * a * c)
+    # This adds terms of one sign. If a is 0 the first root is infinite, and the second remains.
+    slope = select(apply("lt", b, 0), width, -width)
+    q = (slope - b) * 0.5
+    return [(q / a, DISTANCE * (a * DISTANCE + slope)), (c / q, DISTANCE * (a * DISTANCE - slope))]
 
 
 def _whole_roots(level: Node, n: int) -> list[Node]:
@@ -69,6 +103,9 @@ def _inner_levels(u: Node, level: Node, place: int) -> list[tuple[Node, Callable
             return [(c - level, lambda d: -d)] if place else [(level + c, lambda d: d)]
         case "neg":
             return [(-level, lambda d: -d)]
+        case "mul" if c in (level, -level) and c.scalar is None:
+            # An infinite c has no root, and leaves the difference undefined.
+            return [(ONE if c is level else -ONE, lambda d: d * (c + 0 * c))]
         case "mul":
             return [(level if level is ZERO else level / c, lambda d: d * c)]
         case "div" if not place:
@@ -112,11 +149,13 @@ def solve(u: Node, level: Node, depth: int = _DEEPEST) -> tuple[Solution, ...]:
     places = [place for place, arg in enumerate(u.args) if arg.varies]
     if not (depth and places) or any(arg.shape for arg in u.args):
         return ()
+    if u.op == "abs" and level is ZERO and not solve(u.args[0], ZERO, depth - 1):
+        return tuple(Solution(r, apply("abs", d)) for r, d in _quadratic_roots(u.args[0]))
     factors = vanishing_factors(u) if level is ZERO else []
     if factors:
         return tuple(Solution(s.root, None) for v in factors for s in solve(v, ZERO, depth - 1))
     if len(places) > 1:
-        slope = _slope(u, 6)
+        slope = linear_slope(u)
         if slope is None or slope is ZERO:
             return ()
         (start,) = graph.substitute([u], {X: ZERO})
@@ -126,6 +165,15 @@ def solve(u: Node, level: Node, depth: int = _DEEPEST) -> tuple[Solution, ...]:
         # Where the argument's own factors show its zero, it is its own difference.
         found += [Solution(s.root, change(s.difference or v)) for s in solve(v, inner, depth - 1)]
     return tuple(found[:_MOST_SOLUTIONS])
+
+
+def unguarded(root: Node, depth: int = 8) -> Node:
+    """Equal to the root where that is defined, but without the conditions for it to be so."""
+    if root.op == "select" and math.isnan(root.args[2].scalar or 0) and not root.shape:
+        return unguarded(root.args[1], depth)
+    if depth and root.op in ("add", "sub", "mul", "div", "neg"):
+        return graph.rebuilt(root, [unguarded(arg, depth - 1) for arg in root.args])
+    return root
 
 
 def switch_of(node: Node) -> Node | None:

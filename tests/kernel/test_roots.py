@@ -6,7 +6,7 @@ import pytest
 
 import batchquad as bq
 from batchquad.kernel.functions import expanded
-from batchquad.kernel.roots import DISTANCE, factored, find_roots, guarded, solve
+from batchquad.kernel.roots import DISTANCE, factored, find_roots, guarded, solve, unguarded
 from batchquad.tracing import graph
 from batchquad.tracing.graph import ONE, ZERO, apply, select
 from tests.kernel.cases import P, X, exactly
@@ -25,6 +25,7 @@ SOLVED = {
     "cube": X**3 - P,
     "fourth power": 1 - (X / P) ** 4,
     "abs": apply("abs", X - Q) - P,
+    "a multiple less its factor": P * apply("cos", X) - P,
     "pow": apply("pow", X, Q) - P,
     "chain": apply("exp", -((Q * X) ** 2)) - P,
     "a zero inside a function": apply("exp", X * (X - P)) - 1,
@@ -86,6 +87,25 @@ def test_factoring_keeps_values_and_what_is_undefined(name):
                 for x in PLACES[::2] if mp.isfinite(exactly(place, {P: p, Q: q})) else ():
                     leaves = {X: x, P: p, Q: q}
                     assert agree(exactly(form, leaves), exactly(use(node), leaves)), (p, q, x)
+
+
+@pytest.mark.parametrize("u", [1 - P * X * (Q - X), Q * X**2 + (P - X) / 3, (X + P) ** 2 - Q * X])
+def test_the_modulus_of_a_quadratic(u):
+    node, checked = apply("abs", u), 0
+    for root, difference in solve(node, ZERO):
+        for p, q in PARAMETERS:
+            place = exactly(root, {P: p, Q: q})
+            for x in [*PLACES, place] if mp.isfinite(place) else ():
+                leaves, checked = {X: x, DISTANCE: x - place, P: p, Q: q}, checked + 1
+                assert agree(exactly(difference, leaves), exactly(node, leaves)), (p, q, x)
+    assert checked >= 30
+
+
+def test_guards_are_dropped_only_where_they_would_leave_the_root_undefined():
+    guard = select(apply("lt", 0, P), P, np.nan)
+    assert unguarded(Q - guard) is Q - P
+    hidden = select(apply("lt", guard, 1), P, Q)
+    assert unguarded(hidden) is hidden
 
 
 def test_roots_are_told_apart_by_kind():
