@@ -13,6 +13,7 @@ from operator import mul
 from typing import Any
 
 from batchquad.kernel.chart import Box, Chart, is_second_half
+from batchquad.kernel.faces import faces_of
 from batchquad.kernel.functions import FUNCTIONS
 from batchquad.kernel.polynomials import Polynomial, where_defined
 from batchquad.kernel.roots import switch_of
@@ -110,9 +111,12 @@ def _corner_zeros(p: Polynomial, axes: frozenset[int], ranges: Ranges) -> dict[C
 class _Halves:
     """How each variable is written in t, given the singular steps and where they vanish."""
 
-    def __init__(self, ranges: Ranges, zeros: dict[Node, dict[Corner, list[int]]]) -> None:
+    def __init__(
+        self, ranges: Ranges, zeros: dict[Node, dict[Corner, list[int]]], cut: set[int]
+    ) -> None:
         self.count = len(ranges)
-        self.is_cut, self.powers = [lo < 0 for lo, _ in ranges], [1] * self.count
+        self.is_cut = [lo < 0 or n in cut for n, (lo, _) in enumerate(ranges)]
+        self.powers = [1] * self.count
         for node, corners in zeros.items():
             for corner, orders in corners.items():
                 for n, order in enumerate(orders):
@@ -167,7 +171,10 @@ def region_chart(output: Node, ranges: Ranges) -> Chart:
     places = {u: place for u in axes if (place := _singular_place(u)) is not None}
     polynomials = {u: Polynomial(u.args[place], count) for u, place in places.items()}
     zeros = {u: _corner_zeros(p, axes[u.args[places[u]]], ranges) for u, p in polynomials.items()}
-    halves, new = _Halves(ranges, zeros), dict[Node, Node]()
+    waves = faces_of(u.args[place] for u, place in places.items() if u.op != "div")
+    faces = {u: own for u, own in waves.items() if ranges[own[0].axis] == (0, 1)}
+    far = {face.axis for own in faces.values() for face in own if face.end}
+    halves, new = _Halves(ranges, zeros, far), dict[Node, Node]()
     replacements = halves.replacements()
 
     def by_side(node: Node, plain: Node, corner: Corner) -> Node:
@@ -184,6 +191,13 @@ def region_chart(output: Node, ranges: Ranges) -> Chart:
         return where_defined(needs, _factored(node, places[node], p, halves, corner, new))
 
     def change(old: Node, rebuilt: Node) -> Node:
+        for face in faces.get(old, ()):
+            n = face.axis
+            beside = face.beside(
+                (-1) ** face.end * halves.steps[n] * variable(n) ** halves.powers[n]
+            )
+            second = is_second_half(n) if halves.is_cut[n] else ZERO
+            rebuilt = select(second, *(beside, rebuilt)[:: 1 if face.end else -1])
         new[old] = by_side(old, rebuilt, ()) if zeros.get(old) else replacements.get(old, rebuilt)
         return new[old]
 
@@ -191,6 +205,7 @@ def region_chart(output: Node, ranges: Ranges) -> Chart:
     factors = _separated(values, count)
     values = reduce(mul, factors) if factors else values
     singular = {n for u, corners in zeros.items() if corners for n in axes[u.args[places[u]]]}
+    singular |= {own[0].axis for own in faces.values()}
     box = Box(
         tuple(n for n in range(count) if halves.is_cut[n]),
         tuple(hi == math.inf for _, hi in ranges),
