@@ -5,6 +5,8 @@ it has moved by a rounding error, and the result is an estimate that allows for 
 """
 
 from collections.abc import Mapping, Sequence
+from functools import reduce
+from operator import or_
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,7 @@ from batchquad.kernel.analysis import Lanes
 from batchquad.kernel.bound import given
 from batchquad.kernel.engine import Engine
 from batchquad.kernel.functions import FUNCTIONS
+from batchquad.kernel.host import NumPyEngine
 from batchquad.kernel.roots import X, solve, vanishing_factors
 from batchquad.kernel.slopes import slope
 from batchquad.result import Array
@@ -51,6 +54,33 @@ def _radicands(output: Node, only_divisors: bool) -> list[Node]:
     return [node for node, is_sum in found.items() if is_sum]
 
 
+def _waves(output: Node) -> dict[Node, list[Node]]:
+    """The sines and cosines at whose zeros some steps are singular, with those steps."""
+    found: dict[Node, list[Node]] = {}
+    for node in (node for node in in_order([output]) if node.varies and not node.shape):
+        g = FUNCTIONS.get(node.op)
+        is_singular = node.op == "div" or (g and 0 in g.singular)
+        waiting, seen = [node.args[g.place if g else 1]] if is_singular else [], set()
+        while waiting:
+            if (u := waiting.pop()).varies and u not in seen:
+                seen.add(u)
+                if u.op in ("sin", "cos"):
+                    found.setdefault(u, []).append(node)
+                else:
+                    waiting += vanishing_factors(u)
+    return found
+
+
+def _wave_slope(u: Node, limit: Node) -> Node | None:
+    """u / (x - limit), for a wave g that vanishes there: g(v + d) = g'(v) d sinc(d)."""
+    (angle,), (start,) = u.args, graph.substitute(u.args, {X: limit})
+    if (rate := slope(angle, limit)) is None:
+        return None
+    turn = apply("cos", start) if u.op == "sin" else -apply("sin", start)
+    # The identity "nearby" keeps the other zeros of the sinc from becoming edges.
+    return turn * rate * apply("nearby", apply("sinc", rate * (X - limit)))
+
+
 def _as_rows(m: Engine, values: Mapping[Node, Array]) -> dict[Node, Array]:
     return {node: m.xp.astype(m.xp.asarray(x), m.dtype)[..., None, :] for node, x in values.items()}
 
@@ -75,6 +105,29 @@ def _vanishes(m: Engine, u: Node, limit: Node, values: Mapping[Node, Array]) -> 
     return xp.concat(xp.broadcast_arrays(found, exact))
 
 
+def _fails_inside(
+    m: Engine, nodes: Sequence[Node], ends: Sequence[Node], values: Mapping[Node, Array]
+) -> Array:
+    """Whether a wave's root may lie just inside the first end, and spoil f there.
+
+    The nodes are the wave, f, and the steps that are singular at the root.
+    """
+    xp, known, (wave, output, *steps) = m.xp, _as_rows(m, values), nodes
+    end, far = evaluate.run(m, ends, known, 2)
+    inside = end + xp.sign(far - end) * (2 * _FLOATS * m.eps) * abs(end)
+    lanes, bounds = Lanes(m, 0), {node: given(m, x, x) for node, x in known.items()}
+    (at,) = lanes.analyse(graph.substitute([wave], {X: ends[0]}), bounds)
+    (before,) = evaluate.run(m, [wave], known | {X: inside}, 2)
+    beyond = xp.where(before > 0, at.range.lo > 0, at.range.hi < 0)
+    bounds[X] = given(m, xp.minimum(end, inside), xp.maximum(end, inside))
+    f, *found = lanes.analyse([output, *steps], bounds)
+    fails = xp.any(evaluate.filled(m, f.doubtful | f.infinite, output.shape, 2), axis=0)
+    # A quotient that is 0 / 0 there has no pole, and would gain one if its divisor alone moved.
+    pairs = zip(steps, found, strict=True)
+    causes = (w.infinite | (w.doubtful & (u.op != "div")) for u, w in pairs)
+    return (fails & ~beyond & reduce(or_, causes))[0]
+
+
 def snapped(
     m: Engine, output: Node, limits: Sequence[Node], values: Mapping[Node, Array], first: int
 ) -> Snapped:
@@ -83,19 +136,32 @@ def snapped(
     moved: dict[int, Array] = {}
     forms = {}
     few = {node: x[..., :: max(x.shape[-1] // _TRIED, 1)] for node, x in values.items()}
-    for u in _radicands(output, m.compiled):
+    waves = _waves(output)
+    for u in [*_radicands(output, m.compiled), *waves]:
+        is_fixed = u in waves and all(v.op != "operand" for v in in_order([u]))
         sides, roots = [u, u], {s.root for s in solve(u, ZERO)}
         for side, limit in enumerate(limits):
             if (
                 limit is ZERO
                 or limit in roots
-                or (limit.op == "constant" and (m.compiled or np.isinf(limit.detail)))
+                or (limit.op == "constant" and np.isinf(limit.detail))
+                or (limit.op == "constant" and m.compiled and not is_fixed)
             ):
                 continue
             # Compiled code cannot look first. It prepares for a well, with its two turning points.
-            likely = len(roots) > 1 if m.compiled else _vanishes(m, u, limit, few)[0].any()
-            if likely and (rest := slope(u, limit)) is not None:
+            if not m.compiled:
+                likely = _vanishes(m, u, limit, few)[0].any()
+            elif is_fixed and limit.op == "constant":
+                likely = _vanishes(NumPyEngine(m.dtype), u, limit, {})[0].any()
+            else:
+                likely = len(roots) > 1 and u not in waves
+            if likely and (rest := (_wave_slope if u in waves else slope)(u, limit)) is not None:
                 found, exact = _vanishes(m, u, limit, values)
+                if u in waves:  # A root just beyond the limit is left there, for a proof.
+                    ends = limit, limits[1 - side]
+                    found = found & _fails_inside(m, [u, output, *waves[u]], ends, values)
+                    if m.everywhere(~found):
+                        continue
                 flag = graph.ONE if m.everywhere(found) else graph.operand(first + len(flags))
                 flags |= {} if flag is graph.ONE else {flag: m.xp.astype(found, m.dtype)}
                 sides[side] = select(flag, (X - limit) * rest, u)
@@ -104,7 +170,9 @@ def snapped(
         if sides != [u, u]:
             a, b = limits
             nearer = apply("lt", (X - (a + b) * 0.5) / (b - a), 0)
-            forms[u] = sides[sides[0] is u] if u in sides else select(nearer, *sides)
+            # A wave may have another zero at the far limit, which only its written form shows.
+            alone = u in sides and u not in waves
+            forms[u] = sides[sides[0] is u] if alone else select(nearer, *sides)
     return Snapped(graph.substitute([output], forms)[0] if forms else output, flags, moved)
 
 
