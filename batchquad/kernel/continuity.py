@@ -1,9 +1,22 @@
-"""Which searches of a table leave f continuous."""
+"""Which steps of f leave it continuous."""
 
 import numpy as np
 
+from batchquad.kernel.derivative import STEPWISE
+from batchquad.kernel.functions import FUNCTIONS
 from batchquad.tracing import graph
 from batchquad.tracing.graph import Node, apply, select
+
+
+def has_no_steps(u: Node) -> bool:
+    """Then it is the integral of its derivative, wherever its parts are defined and finite."""
+    return not any(
+        v.op in STEPWISE
+        or (v.op == "select" and v.args[0].varies)
+        or (v.op in FUNCTIONS and FUNCTIONS[v.op].jumps)
+        for v in graph.in_order([u])
+        if v.varies
+    )
 
 
 def _is_interpolant(line: Node) -> bool:
