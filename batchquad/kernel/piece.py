@@ -16,6 +16,7 @@ from batchquad.kernel.bound import Bound, ratio_to_logarithm
 from batchquad.kernel.cells import Cells, Members, Pieces
 from batchquad.kernel.centred import centred
 from batchquad.kernel.chart import Chart
+from batchquad.kernel.crossings import across, crossings_of
 from batchquad.kernel.engine import Engine
 from batchquad.kernel.interval import INF, Interval
 from batchquad.kernel.regions import axes_of
@@ -168,6 +169,10 @@ def _by_envelope(cells: Cells, pieces: Pieces) -> tuple[Array, ...]:
     ends = iv.where(m, tail | end, ends, w.range)
     shape = chart.values.shape[0], 1, lo.shape[1]
     fields = *ends, w.doubtful, w.infinite, diverges & (tail | end) & ~w.doubtful
+    if crossings_of(chart):
+        span, bounded = across(m, chart, node, VOLUME, known)
+        span = iv.intersect(m, ends, span)
+        fields = *span, w.doubtful & ~bounded, w.infinite & ~bounded, fields[-1]
     return tuple(xp.broadcast_to(field, shape)[:, 0] for field in fields)
 
 
