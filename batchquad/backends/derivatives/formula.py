@@ -1,7 +1,7 @@
 """An integrand in both its forms, a graph and a function that JAX has traced."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -253,14 +253,19 @@ class Rows(NamedTuple):
         found = evaluate.evaluate(m, nodes, {X: x, **known, **dict(more)}, 2)
         return [_by_entry(m, u, node, x) for u, node in zip(found, nodes, strict=True)]
 
+    def enclosed(self, m: Engine, needed: Collection[Node]) -> dict[Node, Interval]:
+        """The leaves that are needed, as [*shape, 1, row]."""
+        leaves = self.leaves.items()
+        return {node: _enclosed(m, u[..., None, :]) for node, u in leaves if node in needed}
+
     def ranges(
         self, m: Engine, nodes: Sequence[Node], x: Interval, more: Any = ()
     ) -> list[Interval]:
         """Returns the nodes' ranges likewise. One that may be undefined is unbounded."""
-        leaves = {node: _enclosed(m, u[..., None, :]) for node, u in self.leaves.items()}
         outputs = expanded(nodes)
         needed = set(graph.in_order(outputs))
-        leaves = {u: span for u, span in (leaves | {X: x, **dict(more)}).items() if u in needed}
+        others = {u: span for u, span in {X: x, **dict(more)}.items() if u in needed}
+        leaves = self.enclosed(m, needed) | others
 
         def enclose(m: Engine, spans: list[Interval]) -> list[Interval]:
             bounds = {node: given(m, *span) for node, span in zip(leaves, spans, strict=True)}
@@ -288,7 +293,10 @@ def _enclosed(m: Engine, operand: Array) -> Interval:
     held = iv.point(m.array(operand))
     if operand.dtype == m.dtype:
         return held
-    return iv.where(m, held.lo.astype(operand.dtype) != operand, iv.widened(m, held), held)
+    rounded = held.lo.astype(operand.dtype) != operand
+    if operand.dtype.kind in "iu":  # The cast back may saturate, and so hide the rounding.
+        rounded = rounded | (abs(held.lo) * m.eps > 1)
+    return iv.where(m, rounded, iv.widened(m, held), held)
 
 
 def for_pending(m: Engine, step: Callable[..., Any], state: Any, most: int) -> Any:

@@ -7,7 +7,7 @@ The fall is then H(l) - H(r) plus the integral of H' over the zone.
 """
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -23,11 +23,13 @@ from batchquad.backends.derivatives.formula import (
     gradient,
     with_last_axis,
 )
+from batchquad.backends.derivatives.sides import Sides, falls_at_roots, sides_of
 from batchquad.backends.derivatives.switches import Switches
 from batchquad.kernel import interval as iv
 from batchquad.kernel.derivative import derivative, reshaped
 from batchquad.kernel.engine import Engine
 from batchquad.kernel.interval import INF, Interval
+from batchquad.kernel.ranges import EVERYTHING
 from batchquad.result import Array
 from batchquad.tracing import graph
 from batchquad.tracing.graph import Node
@@ -101,13 +103,32 @@ class Jumps:
         chosen = graph.select(with_last_axis(self._picked), self._velocities(places), 0)
         return graph.total(chosen, [0])
 
-    @cached_property
-    def _carrier(self) -> Node:
-        carrier = with_last_axis(self.formula.output) * self._velocity(self.moved)
+    def _carried(self, velocity: Callable[[Sequence[int]], Node]) -> Node:
+        carrier = with_last_axis(self.formula.output) * velocity(self.moved)
         for places in self.later:  # The derivative along the path of the jump.
-            by_x = with_last_axis(derivative(carrier, X)) * self._velocity(places)
+            by_x = with_last_axis(derivative(carrier, X)) * velocity(places)
             carrier = gradient(carrier, self.formula.moving(places)) + by_x
         return carrier
+
+    @cached_property
+    def _carrier(self) -> Node:
+        return self._carried(self._velocity)
+
+    @cached_property
+    def _sides(self) -> Sides | None:
+        """For all parameters near the given ones."""
+        f, places = self.formula, sorted({*self.moved}.union(*self.later))
+        if f.obstacle or any(inputs & set(places) for inputs in f.origin.hoisted.values()):
+            return None
+
+        def carrier_at(root: Node) -> Node:
+            return self._carried(lambda by: gradient(root, f.moving(by)))
+
+        try:
+            sides = sides_of(f.output, self._all, carrier_at)
+        except graph.Obstacle:
+            return None
+        return sides and Sides(*(f.with_output(node).nearby(places).output for node in sides))
 
     @cached_property
     def _near(self) -> dict[str, Node]:
@@ -189,8 +210,9 @@ class Jumps:
         state = zones, end, np.True_, np.int32(0)
         return m.loop(lambda state: state[2] & (state[3] < _MAX_ROUNDS), divide, state)[:2]
 
-    def _crossed(self, m: Engine, rows: Rows, zones: Interval) -> tuple[Array, Interval]:
-        """Which switches act in each zone of their own accord, and their velocities.
+    def _crossed(self, m: Engine, rows: Rows, zones: Interval) -> tuple[Array, Interval, Array]:
+        """Which switches act in each zone of their own accord, their velocities, and which of
+        their gaps are monotone there.
 
         Where only a jump of its gap makes a switch act, the gap is not 0 on either side of that.
         """
@@ -205,7 +227,24 @@ class Jumps:
         least = iv.mignitude(m, gaps)
         apart = m.xp.minimum(least[:, count : 2 * count], least[:, 2 * count :]) > reach
         shape = (*near["velocities"].shape, *zones.lo.shape)
-        return (steps.lo != steps.hi) & ~apart, Interval(*(end.reshape(shape) for end in speeds))
+        speeds = Interval(*(end.reshape(shape) for end in speeds))
+        monotone = (iv.mignitude(m, slopes) > 0) & (reach < INF)
+        return (steps.lo != steps.hi) & ~apart, speeds, monotone
+
+    def _at_roots(
+        self, m: Engine, rows: Rows, zones: Interval, crossed: Array, monotone: Array
+    ) -> Interval:
+        """The falls in the zones that hold a solved root and no other jump; elsewhere unbounded."""
+        xp, found = m.xp, EVERYTHING
+        assert self._sides is not None
+        places, vanishing = rows.ranges(m, self._sides[::2], iv.point(zones.lo[:1]))
+        vanishes = vanishing.lo.reshape(len(places.lo), len(crossed), 1, -1) > 0
+        # A monotone gap that is 0 at the root is so nowhere else in the zone.
+        alone = xp.all(~crossed | (vanishes & monotone), axis=1)
+        alone = alone & (zones.lo <= places.lo) & (places.hi <= zones.hi)
+        for here, lo, hi in zip(alone, *falls_at_roots(m, rows, self._sides.carriers), strict=True):
+            found = iv.where(m, here, Interval(lo[:, None], hi[:, None]), found)
+        return found
 
     def _bounded(
         self, m: Engine, rows: Rows, zones: Interval, picked: Array, spread: Array
@@ -253,7 +292,7 @@ class Jumps:
         zones, stop = self._zones(m, rows, now.start, b)
         used = zones.lo < INF
         zones = Interval(*(xp.where(used, end, a) for end in zones))
-        crossed, speeds = self._crossed(m, rows, zones)
+        crossed, speeds, monotone = self._crossed(m, rows, zones)
         first = xp.arange(len(crossed))[:, None, None] == xp.argmax(crossed, axis=0)
         picked = xp.astype(first & crossed, m.dtype)
 
@@ -282,6 +321,10 @@ class Jumps:
                 inside, ~xp.any(blunt & ~iv.holds(falls, 0), axis=0), stepping
             )
             falls = iv.where(m, proven, bounds, falls)
+            if self._sides is not None:
+                bounds = self._at_roots(m, rows, zones, crossed, monotone)
+                solved = inside & _is_bounded(m, bounds)
+                falls, proven = iv.where(m, solved, bounds, falls), proven | solved
         counts = used & (proven | (inside & (narrow | stepping)))
         lost = parting | ~xp.any(crossed, axis=0) | ~(_is_bounded(m, falls) & _is_bounded(m, own))
         # A zone that stands still at a limit is a singular end, which the integral accounts for.

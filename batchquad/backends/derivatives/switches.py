@@ -41,8 +41,8 @@ def _at_zero(gap: Node, is_pole: bool) -> Switch:
 
 def _factors(u: Node) -> list[Node]:
     """Nodes of which one is 0 wherever u is."""
-    if u.op == "mul":
-        return [factor for arg in u.args for factor in _factors(arg)]
+    if u.op in ("mul", "select"):
+        return [factor for arg in u.args[-2:] for factor in _factors(arg)]
     if u.op in ("div", "neg", "abs", "power", "sqrt", "expm1", "sinh", "tanh", "atan", "log1p"):
         return _factors(u.args[0])
     if u.op == "sub" and {arg.scalar or arg.op for arg in u.args} == {1, "exp"}:
