@@ -61,6 +61,12 @@ def _is_bounded(m: Engine, u: Interval) -> Array:
     return m.xp.all(iv.magnitude(m, u) < INF, axis=0)
 
 
+def _is_sharp(m: Engine, bounds: Interval, sampled: Interval) -> Array:
+    """Bounds that take in both branches on one side are true, but give no estimate."""
+    blunt = bounds.hi - bounds.lo > m.eps**0.25 * iv.magnitude(m, sampled)
+    return ~m.xp.any(blunt & ~iv.holds(sampled, 0), axis=0)
+
+
 def _within(m: Engine, size: Array) -> Interval:
     return Interval(-iv.above(m, size), iv.above(m, size))
 
@@ -313,18 +319,16 @@ class Jumps:
         falls, proven = self._sampled(m, rows, zones, picked), xp.zeros_like(used)
         if self.formula.obstacle is None:
             bounds, width = self._bounded(m, rows, zones, picked, spread)
-            # Bounds that take in both branches on one side are true, but give no estimate.
-            blunt = bounds.hi - bounds.lo > m.eps**0.25 * iv.magnitude(m, falls)
+            sharp = _is_sharp(m, bounds, falls)
             # A jump on a limit counts for one direction of change only, by at most that width.
             bounds = iv.where(m, inside, bounds, _within(m, width * (1 + spread)))
-            proven = _is_bounded(m, bounds) & xp.where(
-                inside, ~xp.any(blunt & ~iv.holds(falls, 0), axis=0), stepping
-            )
-            falls = iv.where(m, proven, bounds, falls)
+            proven = _is_bounded(m, bounds) & xp.where(inside, sharp, stepping)
             if self._sides is not None:
-                bounds = self._at_roots(m, rows, zones, crossed, monotone)
-                solved = inside & _is_bounded(m, bounds)
-                falls, proven = iv.where(m, solved, bounds, falls), proven | solved
+                own_bounds = self._at_roots(m, rows, zones, crossed, monotone)
+                solved = inside & _is_bounded(m, own_bounds) & _is_sharp(m, own_bounds, falls)
+                bounds = iv.where(m, solved, iv.intersect(m, own_bounds, bounds), bounds)
+                proven = proven | solved
+            falls = iv.where(m, proven, bounds, falls)
         counts = used & (proven | (inside & (narrow | stepping)))
         lost = parting | ~xp.any(crossed, axis=0) | ~(_is_bounded(m, falls) & _is_bounded(m, own))
         # A zone that stands still at a limit is a singular end, which the integral accounts for.
