@@ -54,7 +54,8 @@ def take(m: Engine, node: Node, arrays: Sequence[Array], batch_ndim: int) -> Arr
     if len(rows) > 1:
         batch = np.broadcast_shapes(*(row.shape[1:] for row in rows))
         rows = [xp.concat([xp.broadcast_to(row, (len(row), *batch)) for row in rows])]
-    return rows[0][node.detail]
+    # JAX remembers the width that it gave an index array, even when its 64-bit mode has changed.
+    return rows[0][node.detail.copy() if m.compiled else node.detail]
 
 
 def lookup(m: Engine, table: Array, index: Array) -> Array:
