@@ -78,7 +78,8 @@ def take(m: Engine, node: Node, arrays: Sequence[Array], batch_ndim: int) -> Arr
         rows = [xp.concat([xp.broadcast_to(row, (len(row), *batch)) for row in rows])]
     if not m.compiled and (entries := _as_slice(node)):
         return rows[0][entries].reshape(*node.shape, *rows[0].shape[1:])
-    return rows[0][node.detail]
+    # JAX remembers the width that it gave an index array, even when its 64-bit mode has changed.
+    return rows[0][node.detail.copy() if m.compiled else node.detail]
 
 
 @lru_cache(maxsize=1024)
