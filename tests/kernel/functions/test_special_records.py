@@ -170,7 +170,15 @@ def engines(*quick):
 
 
 def test_every_special_record_has_a_case():
-    modules = ("bessel", "modified_bessel", "gamma", "normal", "exponential_integrals", "elliptic")
+    modules = (
+        "bessel",
+        "modified_bessel",
+        "gamma",
+        "incomplete",
+        "normal",
+        "exponential_integrals",
+        "elliptic",
+    )
     records = [
         g
         for module in modules
