@@ -102,3 +102,14 @@ def test_a_square_beside_another_term(text, dtype, rng):
 def test_a_lorentzian_is_analytic_up_to_its_poles():
     near, beyond = (on_disc(on(formula("x**2 + 1"), (0, 3), r).relative) for r in (0.9, 1.01))
     assert near < 4.7 and beyond == np.inf
+
+
+@pytest.mark.parametrize("dtype", DTYPES)
+@pytest.mark.parametrize("text", ["exp(-exp(x))", "exp(-x**2)", "exp(-abs(y) / x)"])
+def test_an_exponential_that_decays_in_a_sector(text, dtype, rng):
+    assert assert_contract(formula(text), dtype, rng, 250) > 0.15
+
+
+def test_a_double_exponential_is_small_up_to_a_right_angle():
+    inside, beyond = (on_disc(on(formula("exp(-exp(x))"), (3, 9), r).drift) for r in (1, 1.6))
+    assert abs(np.exp(-np.exp(3 + 1j))) < inside < 0.1 and beyond > 1e100

@@ -48,7 +48,12 @@ def exp_change(m: Engine, top: Array, drift: Array) -> Array:
 
 
 def _exp_drift(m: Engine, value: Interval, u: Bound) -> Array:
-    return exp_change(m, u.range.hi, u.drift)
+    xp, top = m.xp, u.range.hi
+    # A negative u that turns by under a right angle keeps a real part below top exp(-rho) cos(rho),
+    # and cos(rho) >= 1 - rho^2 / 2. The change is at most the sum of the two values' sizes.
+    turn = xp.minimum(u.relative, 1.4)
+    inside = 2 * (xp.exp(top * xp.exp(-turn) * (0.999 - 0.5 * turn**2)) + m.tiny)
+    return xp.fmin(exp_change(m, top, u.drift), xp.where((top < 0) & (turn < 1.4), inside, INF))
 
 
 def _exp_difference(u0: Node, d: Node, u: Node) -> Node:
@@ -212,6 +217,7 @@ RECORDS = [
         Accuracy(3, 5),
         limits=(0, INF),
         drift=_exp_drift,
+        uses_relative=True,
         relative=lambda m, value, u: u.drift,
         derivative=lambda w, u: [w],
         inverse=_exp_inverse,
@@ -228,7 +234,7 @@ RECORDS = [
         Accuracy(8, 8),
         aliases=["numpy.expm1", "lax.expm1", "scipy.special.expm1"],
         limits=(-1, INF),
-        drift=_exp_drift,
+        drift=lambda m, value, u: exp_change(m, u.range.hi, u.drift),
         relative=_expm1_relative,
         derivative=lambda w, u: [apply("exp", u)],
         slope_at_zero=1,
