@@ -72,6 +72,8 @@ class Batch:
     """f's components as functions of x."""
     moved: Mapping[int, Array] = field(default_factory=dict)
     """For a limit, the members for which a root of f was moved onto it."""
+    short: Mapping[int, Array] = field(default_factory=dict)
+    """And those for which it is a rounded root, though f was left as it is."""
 
     @property
     def knots(self) -> int:
@@ -187,9 +189,9 @@ def batch_of(m: Engine, problem: Problem) -> Batch:
         swept, shared = ({u: xp.asarray(x) for u, x in some.items()} for some in (swept, shared))
         return Batch(m, problem, region_chart(output, problem.ranges), swept, shared)
     values = swept | {node: x[..., None] for node, x in shared.items()}
-    moved: dict[int, Array] = {}
+    moved, short = dict[int, Array](), dict[int, Array]()
     if problem.pair is None:
-        output, flags, moved = snapped(m, output, edges[:2], values, names[-1].detail + 1)
+        output, flags, moved, short = snapped(m, output, edges[:2], values, names[-1].detail + 1)
         swept, values = swept | flags, values | flags
     roots = find_roots(output)
     roots = [
@@ -208,7 +210,7 @@ def batch_of(m: Engine, problem: Problem) -> Batch:
         waves = waves_to_seek(host, written, edges[:2], known)
     chart = chart_of(output, tuple(edges), tuple(roots), waves, problem.centred)
     swept, shared = ({node: xp.asarray(x) for node, x in some.items()} for some in (swept, shared))
-    return Batch(m, problem, chart, swept, shared, output, moved)
+    return Batch(m, problem, chart, swept, shared, output, moved, short)
 
 
 def _twin(node: Node, value: np.ndarray, swept: dict[Node, Array]) -> Node | None:

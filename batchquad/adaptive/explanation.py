@@ -105,7 +105,7 @@ def _read(batch: Batch, accumulator: Accumulator, state: State, entry: int) -> P
             large = error >= max(0.1 * error.max(), allowed / len(error))
             spent = "the budget ran out" if state.starved[0] else "floats are too coarse"
             cause[large] = np.where(noisy & is_ruled, "rounding sets the error", spent)[large]
-    for side, moved in batch.moved.items():
+    for side, moved in (*batch.moved.items(), *batch.short.items()):
         if moved.any() and len(lo):
             nearest = np.lexsort((hi - lo, abs(ends - cells.places[side, 0]).min(axis=0)))[0]
             cause[nearest] = cause[nearest] or "f's singular point is a limit only up to rounding"

@@ -145,14 +145,29 @@ def _one_by_one(m: Engine, batch: Batch, chosen: Array, outcome: Outcome) -> Out
 
 
 def _with_slivers(batch: Batch, outcome: Outcome) -> Outcome:
-    """Where a root was moved onto a limit, the proof is of a slightly different integral."""
+    """Where a root was moved onto a limit, the proof is of a slightly different integral.
+
+    Nor is an integral OK that lacks much because its limit was rounded short of a singularity.
+    """
+    m, xp, output, edges = batch.m, batch.m.xp, batch.output, batch.chart.edges
+    if output is None:
+        return outcome
+    values = batch.swept | {node: x[..., None] for node, x in batch.shared.items()}
     for side, moved in batch.moved.items():
-        if batch.output is not None:
-            values = batch.swept | {node: x[..., None] for node, x in batch.shared.items()}
-            ends = batch.chart.edges[side], batch.chart.edges[1 - side]
-            added = batch.m.xp.where(moved, sliver(batch.m, batch.output, *ends, values), 0)
-            error = outcome.error + added
-            outcome = outcome._replace(error=error, proven=outcome.proven & ~moved)
+        added = xp.where(moved, sliver(m, output, edges[side], edges[1 - side], values), 0)
+        outcome = outcome._replace(error=outcome.error + added, proven=outcome.proven & ~moved)
+    for side, short in batch.short.items():
+        least = m.eps * abs(outcome.value)
+        beyond = xp.where(short, sliver(m, output, edges[side], edges[1 - side], values, least), 0)
+        goal, is_complex = batch.problem.goal, batch.problem.program.is_complex
+        # The guess is for a gap of several floats, and is some ten times too large.
+        matters = outcome.proven & (beyond > 16 * tolerance(m, outcome.value, goal, is_complex))
+        outcome = outcome._replace(
+            error=xp.where(matters, outcome.error + beyond, outcome.error),
+            status=xp.where(
+                matters & (beyond == np.inf), np.int8(Status.DIVERGENT), outcome.status
+            ),
+        )
     return outcome
 
 

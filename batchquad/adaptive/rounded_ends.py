@@ -35,6 +35,8 @@ class Snapped(NamedTuple):
     """New operands: for each member, whether a part is rewritten."""
     moved: dict[int, Array]
     """For a limit, the members whose f has changed there."""
+    short: dict[int, Array]
+    """And those for which it stops just short of a wave's root, as `np.pi / 2` does."""
 
 
 def _radicands(output: Node, only_divisors: bool) -> list[Node]:
@@ -141,6 +143,7 @@ def snapped(
     """`values` are the operands as [*shape, member]. New ones are numbered from `first`."""
     flags: dict[Node, Array] = {}
     moved: dict[int, Array] = {}
+    short: dict[int, Array] = {}
     forms = {}
     few = {node: x[..., :: max(x.shape[-1] // _TRIED, 1)] for node, x in values.items()}
     waves = _waves(output)
@@ -169,6 +172,7 @@ def snapped(
                 found, exact = _vanishes(m, u, limit, values)
                 if u in waves:  # A root just beyond the limit is left there, for a proof.
                     ends = limit, limits[1 - side]
+                    short[side] = short.get(side, False) | (found & ~exact)
                     found = found & _fails_inside(m, [u, output, *waves[u]], ends, values)
                     if m.everywhere(~found):
                         continue
@@ -187,13 +191,21 @@ def snapped(
             # Towards the other root a divided difference cancels, so both are divided out.
             if len(used) == 2 and (rest := without_roots(u, a, b)):
                 forms[u] = select(select(used[0], used[1], 0), (X - a) * (X - b) * rest, forms[u])
-    return Snapped(graph.substitute([output], forms)[0] if forms else output, flags, moved)
+    return Snapped(graph.substitute([output], forms)[0] if forms else output, flags, moved, short)
 
 
 def sliver(
-    m: Engine, output: Node, limit: Node, other: Node, values: Mapping[Node, Array]
+    m: Engine,
+    output: Node,
+    limit: Node,
+    other: Node,
+    values: Mapping[Node, Array],
+    least: Array = 0,
 ) -> Array:
-    """A guess at the integral of |f| between a limit and the true root: [component, member]."""
+    """A guess at the integral of |f| between a limit and the true root: [component, member].
+
+    It is 0 where f times the distance is no more than `least`.
+    """
     xp, known = m.xp, _as_rows(m, values)
     end, far = evaluate.run(m, [limit, other], known, 2)
     step = _FLOATS * m.eps * abs(end)
@@ -202,4 +214,4 @@ def sliver(
     near, further = f[:, 0], f[:, 1]
     # A power law t^(r - 1) through the two values.
     rate = xp.log(further / near) / np.log(16)
-    return xp.where(near == 0, 0, xp.where(rate > 0.01, 2 * near * 16**-rate / rate, np.inf))
+    return xp.where(near <= least, 0, xp.where(rate > 0.01, 2 * near * 16**-rate / rate, np.inf))

@@ -117,3 +117,23 @@ def test_the_faces_of_a_box():
     assert_proven(r, sp.beta(0.5, K / 2 + 0.5) ** 2, slack=1e-14)
     r = bq.enclose_nd(lambda x, y, k: np.log(np.cos(x)) * y**k, [(0, pi / 2), (0, 1)], (K,))
     assert_proven(r, -pi / 2 * np.log(2) / (K + 1), slack=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("f", "a", "b"),
+    [
+        (np.tan, 0, pi / 2),
+        (lambda x: 1 / np.sin(x), 1, pi),
+        (lambda x: np.cos(x) ** -2, -pi / 2, 0),
+    ],
+)
+def test_an_integral_that_only_its_rounded_limit_keeps_finite_diverges(f, a, b):
+    r = bq.enclose(f, a, np.array(b, float))
+    assert_fails(r)
+    assert r.status == bq.Status.DIVERGENT
+
+
+def test_an_integral_that_lacks_much_beyond_its_rounded_limit_is_not_ok():
+    r = bq.enclose(lambda x: np.cos(x) ** -0.9, 0, np.array(pi / 2))
+    assert r.status == bq.Status.ROUNDING_FLOOR
+    assert r.lower < r.estimate < sp.beta(0.5, 0.05) / 2 < r.upper
