@@ -68,6 +68,14 @@ def _continued(node, centres, args):
             return args[0] ** node.detail
         case "pow" if reals[0] < 0 and not reals[1].is_integer():
             return NAN
+        case "sqrt_real" | "sqrt_imag":
+            (y, x), (v, u), i = reals, args, acb(0, 1)
+            root = acb(x, y).sqrt()
+            if args is centres:
+                return acb(root.real if op == "sqrt_real" else root.imag)
+            plus = root * ((u + i * v) / acb(x, y)).sqrt()
+            minus = root.conjugate() * ((u - i * v) / acb(x, -y)).sqrt()
+            return (plus + minus) / 2 if op == "sqrt_real" else (plus - minus) / (2 * i)
         case "atan2":
             (y, x), (v, u), i = reals, args, acb(0, 1)
             turn = ((u + i * v) / acb(x, y)).log() - ((u - i * v) / acb(x, -y)).log()
