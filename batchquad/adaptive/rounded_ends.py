@@ -42,6 +42,8 @@ def _radicands(output: Node, only_divisors: bool) -> list[Node]:
             roots = [u for u in in_order(node.args[1:]) if u.op == "sqrt" and node.op == "div"]
             waiting += roots or ([node] if node.op == "pow" else [])
         elif node.varies and (node.op == "div" or (g and 0 in g.singular)):
+            if node.op.startswith("sqrt_"):  # A complex root is defined on both sides.
+                continue
             waiting.append(node.args[g.place if g else 1])
     while waiting:
         node = waiting.pop()

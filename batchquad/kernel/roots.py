@@ -155,6 +155,8 @@ def find_roots(output: Node) -> list[Root]:
         elif (g := FUNCTIONS.get(node.op)) and node.varies:
             for level in map(graph.constant, g.singular):
                 singular |= {s.root: None for s in solve(node.args[g.place], level)}
+            if node.op == "sqrt_imag":  # It may cross its cut there. Zero is an edge in any case.
+                switches |= {s.root: None for s in solve(node.args[0], ZERO) if s.root is not ZERO}
     return [Root(root, root in switches, root in singular) for root in singular | switches]
 
 

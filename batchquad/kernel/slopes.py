@@ -93,6 +93,8 @@ def difference_quotient(f: Node, c: Node) -> Node:
     jumping = searches_that_jump(f)
     for node in jumps:
         step = at_repeated_knots(node) if node.op == "search" and node not in jumping else node
+        if node.op == "sqrt_imag":  # Its jump may be small, but is where the angle's is.
+            step = apply("atan2", *node.args)
         bound += graph.total(factor(_zero_unless_jump, step), range(len(node.shape)))
     name = f"{PREFIX}{next(_NUMBERS)}"
     FUNCTIONS[name] = Function(

@@ -21,6 +21,7 @@ from batchquad.tracing import graph
 from batchquad.tracing.graph import ZERO, Node, apply, in_order, select
 
 _FLATTENING = frozenset({"abs", "max", "min", "select", "lookup", *STEPWISE})
+_WITH_CUT = ("atan2", "sqrt_imag")
 _RATIONAL = frozenset({"add", "sub", "mul", "div", "neg", "power", "sum", "take", "select"})
 _LARGEST = np.finfo(np.float64).max
 
@@ -85,8 +86,9 @@ def _of_function(node: Node, is_seen: bool) -> Iterator[Switch]:
         if is_seen or not (node.args[1].scalar or 0) > 0:
             yield from _zeros(u, not is_seen)
         return
-    if node.op == "atan2":
-        yield Switch(select(apply("le", node.args[1], 0), apply("eq", u, 0), 0), u, u)
+    if node.op in _WITH_CUT:
+        y, x = node.args
+        yield Switch(select(apply("le", x, 0), apply("eq", y, 0), 0), y, y)
     elif record.jumps:  # Where is not known, so it may be anywhere.
         yield Switch(node, graph.constant(np.nan) * u, ZERO)
     if callable(record.poles) or (is_seen and record.outside):
@@ -201,7 +203,7 @@ def steps_of_parameters(formula: Formula, places: Sequence[int]) -> list[Node]:
     near = {leaf: apply("nearby", leaf) for leaf in formula.moving(places)}
     steps = []
     for node in in_order(expanded([formula.output])):
-        if node.op == "atan2" and not node.varies:
+        if node.op in _WITH_CUT and not node.varies:
             node = next(_of_function(node, False)).step
         elif node.op not in STEPWISE or node.varies:
             continue
