@@ -200,6 +200,11 @@ def _folded(op: str, values: list[Any], detail: Any) -> Node | None:
         return None
 
 
+def is_norm(u: Node) -> bool:
+    """Whether it is a sum of two squares."""
+    return u.op == "add" and all(v.op == "power" and v.detail == 2 for v in u.args)
+
+
 def _simplified(op: str, args: tuple[Node, ...], detail: Any) -> Node | None:
     """Only identities that also keep what is undefined so: 0 u and u - u are left as they are."""
     values, u, v = [arg.scalar for arg in args], args[0], args[-1]
@@ -218,6 +223,8 @@ def _simplified(op: str, args: tuple[Node, ...], detail: Any) -> Node | None:
             return v if values[0] == 1 else -v
         case "mul" if u is v:
             return u**2
+        case "power" if detail % 2 == 0 and u.op == "sqrt" and is_norm(u.args[0]):
+            return u.args[0] ** (detail // 2)  # Unlike |z|, this is analytic where z is 0.
         case "neg" if u.op == "neg":
             return u.args[0]
         case "pow" if values[1] is not None and values[1] % 1 == 0 and abs(values[1]) <= 1024:
