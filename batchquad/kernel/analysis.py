@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from batchquad.kernel import evaluate
+from batchquad.kernel import complex_steps, evaluate
 from batchquad.kernel import interval as iv
 from batchquad.kernel.bound import Bound, of_average, power_drift, ratio_to_logarithm
 from batchquad.kernel.engine import Engine
@@ -25,9 +25,9 @@ _FACTORS = (*_SUMS, "mul", "div", "neg", "abs", "power", "select", "take")
 
 
 @lru_cache(maxsize=256)
-def _needing_relative(outputs: tuple[Node, ...]) -> frozenset[Node]:
-    """The nodes whose relative drift a division, root or logarithm will read."""
-    needed: set[Node] = set()
+def _needing_relative(outputs: tuple[Node, ...], wanted: tuple[Node, ...]) -> frozenset[Node]:
+    """The `wanted` nodes, and those whose relative drift a division, root or logarithm reads."""
+    needed = set(wanted)
     for node in reversed(in_order(outputs)):
         g = FUNCTIONS.get(node.op)
         if g is not None:
@@ -57,16 +57,21 @@ class Lanes:
         If it `sets_aside` negligible terms, the bounds are those of a nearby function, and lane 0
         bounds the distance from that of both the computed and the exact value.
         """
-        m, bounds, needed = self.m, dict(known), _needing_relative(tuple(outputs))
+        m, bounds = self.m, dict(known)
+        plan = complex_steps.plan_of(tuple(outputs), frozenset(known))
+        needed = _needing_relative((*outputs, *plan.nodes), plan.leaves)
+        tightening = complex_steps.Tightening(m, self.rounding, plan)
         for node, u in known.items():
             if node in needed and u.relative is None:
                 bounds[node] = u = u.map(lambda array: array)
                 u.relative = iv.above(m, self._implied(u))
-        for node, finished in evaluate.steps(outputs, known):
+        for node, finished in evaluate.steps([*outputs, *plan.nodes], known):
             args = [bounds[arg] for arg in node.args]
-            if sets_aside and node.op in ("add", "sub") and all(arg.varies for arg in node.args):
+            is_free = sets_aside and node not in plan.inside
+            if is_free and node.op in ("add", "sub") and all(arg.varies for arg in node.args):
                 args = [self._set_aside(*args), self._set_aside(*args[::-1])]
             bounds[node] = self._step(node, args, node in needed)
+            tightening.advance(bounds)
             for arg in finished:
                 del bounds[arg]
         return [bounds[node] for node in outputs]

@@ -113,6 +113,8 @@ class Chart:
             if node.op.startswith(QUOTIENT):  # Its form reads the parameters afresh.
                 leaves = (u for u in in_order(FUNCTIONS[node.op].forms(X, X)) if u.op == "operand")  # type: ignore[misc]
                 needed |= dict.fromkeys(leaves)
+            elif node.op == "sqrt_real":  # So does that of a difference from a complex root.
+                needed |= {u: None for u in in_order([node]) if u.op == "operand" and u.detail >= 0}
         return [*needed, *(set(outputs) - by_row - set(needed))]
 
     @cached_property

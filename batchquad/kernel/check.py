@@ -14,11 +14,13 @@ import numpy as np
 from flint import arb, ctx
 
 from batchquad.kernel.chart import prepared
+from batchquad.kernel.complex_steps import argument_of
 from batchquad.kernel.engine import Engine
 from batchquad.kernel.functions import FUNCTIONS, expanded
 from batchquad.kernel.functions.record import Accuracy, Function
 from batchquad.kernel.interval import point
 from batchquad.kernel.phases import waves_of
+from batchquad.kernel.polar import FUNCTIONS_USED
 from batchquad.kernel.ranges import allowance
 from batchquad.kernel.roots import X, find_roots
 from batchquad.result import Array
@@ -157,7 +159,8 @@ def _used(program: Program) -> list[str]:
                 g = found[node.op] = FUNCTIONS[node.op]
                 waiting += g.forms(*node.args) if g.forms else ()
                 waiting += [g.difference(ONE, X, *node.args)] if g.difference else ()
-    return list(found)
+    is_complex = any(node.varies and argument_of(node) for node in in_order([output]))
+    return [*found, *(FUNCTIONS_USED if is_complex else ())]
 
 
 def report(engine: Engine) -> list[Row]:
