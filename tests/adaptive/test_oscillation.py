@@ -8,6 +8,7 @@ from numpy import e, exp, inf, log, pi, sqrt
 from scipy import special
 
 import batchquad as bq
+from batchquad.adaptive import batch
 
 NAMES = vars(special) | vars(np)
 
@@ -155,3 +156,18 @@ def test_compiled_with_a_derivative():
         assert_proven(jax.jit(jax.vmap(transform))(w), truth)
         slopes = jax.jit(jax.vmap(jax.grad(lambda w: transform(w).estimate)))(w)
         np.testing.assert_allclose(slopes, -truth, rtol=1e-7)
+
+
+@pytest.mark.parametrize(("decay", "sought"), [(0.5, False), (1e-3, True)])
+def test_a_complex_amplitude_that_soon_dies_is_left_to_the_rule(decay, sought, monkeypatch):
+    seek, found = batch.waves_to_seek, []
+    monkeypatch.setattr(batch, "waves_to_seek", lambda *a: found.append(seek(*a)) or found[-1])
+    result = enclose(f"exp(3j * x) * exp(-{decay} * x) / (1 + 1j * x) ** 2", 0, inf)
+    assert result.guarantee == bq.Guarantee.PROVEN
+    assert (found[-1] is not None) == sought
+
+
+def test_a_slow_tail_with_a_complex_root():
+    # With x = i (1 - s^2) it is 2 i exp(-1) times the integral of exp(s^2) from i infinity to 1.
+    truth = sqrt(pi) / e * (1 + 1j * special.erfi(1))
+    assert_proven(enclose("exp(1j * x) / sqrt(1 + 1j * x)", 0, inf), truth)

@@ -28,6 +28,8 @@ NAMES = {
 }
 OPERATIONS = {
     **{name: getattr(np, name) for name in (*NAMED, "add", "abs", "floor", "pow", "atan2")},
+    "sqrt_real": lambda b, a: np.sqrt(a + 1j * b).real,
+    "sqrt_imag": lambda b, a: np.sqrt(a + 1j * b).imag,
     **{"sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative},
     **{"max": np.maximum, "min": np.minimum, "lt": np.less, "le": np.less_equal, "eq": np.equal},
     **{"select": np.where, "undefined": np.isnan, "pi": lambda: np.pi, "digamma": special.psi},

@@ -14,6 +14,7 @@ from batchquad.tracing import graph
 from batchquad.tracing.from_numpy import reals
 from batchquad.tracing.from_numpy.reals import HALF, absolute, both, either, equal, less
 from batchquad.tracing.graph import ONE, PI, ZERO, Node, apply, select
+from batchquad.tracing.like_terms import collected
 
 _MINUS_ZERO, _TWO = graph.constant(-0.0), graph.constant(2)
 
@@ -58,7 +59,19 @@ def _add(z: Complex, w: Complex) -> Complex:
     return Complex(_plus(z.real, w.real), _plus(z.imag, w.imag))
 
 
+def _exponent(z: Complex) -> Complex | None:
+    """The w for which z was made as exp(w), if that is not real."""
+    size, wave = z.real.args if z.real.op == "mul" else (ONE, z.real)
+    size, wave = (wave, size) if size.op == "cos" else (size, wave)
+    if wave.op != "cos" or not (size is ONE or size.op == "exp"):
+        return None
+    w = Complex(ZERO if size is ONE else size.args[0], wave.args[0])
+    return w if _exp(w) == z else None
+
+
 def _multiply(z: Complex, w: Complex) -> Complex:
+    if (u := _exponent(z)) and (v := _exponent(w)) and (u.real is ZERO) != (v.real is ZERO):
+        return _exp(_add(u, v))  # A phase goes into the exponent, which saves a sine and a cosine.
     (a, b), (c, d) = z, w
     imag = _times(_TWO, _times(a, b)) if z == w else _plus(_times(a, d), _times(b, c))
     return Complex(_difference(_times(a, c), _times(b, d)), imag)
@@ -148,12 +161,11 @@ def _sqrt(z: Complex) -> Complex:
     if _is_zero(a):
         root = apply("sqrt", absolute(b) * HALF)
         return Complex(root, _signed(root, b))
-    # The larger part is a root of a sum of positive terms, and twice the parts' product is b:
-    # so neither cancels, however small b is.
-    large = apply("sqrt", (_modulus(z) + absolute(a)) * HALF)
-    small, right = b / (_TWO * large), less(ZERO, a)
-    real_on_left = select(equal(large, ZERO), ZERO, absolute(small))
-    return Complex(select(right, large, real_on_left), select(right, small, _signed(large, b)))
+    if b.op == "constant" and np.signbit(b.detail[b.detail == 0]).any():
+        real, imag = _sqrt(Complex(a, graph.constant(abs(b.detail))))
+        return Complex(real, _signed(imag, b))
+    parts = collected(b), collected(a)
+    return Complex(apply("sqrt_real", *parts), apply("sqrt_imag", *parts))
 
 
 def _sinh(z: Complex) -> Complex:
