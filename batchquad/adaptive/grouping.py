@@ -3,7 +3,9 @@
 import numpy as np
 
 from batchquad.adaptive.batch import Batch
+from batchquad.adaptive.looseness import looseness
 from batchquad.kernel import evaluate
+from batchquad.kernel.complex_steps import is_complex
 from batchquad.kernel.roots import X
 
 _MOST_PATTERNS = 16
@@ -62,6 +64,8 @@ def influences(batch: Batch, index: np.ndarray) -> np.ndarray:
     change = np.nan_to_num(abs(f[:, :, 1:] - f[:, :, :1]) / (abs(f[:, :, 1:]) + abs(f[:, :, :1])))
     effect = (change * weight).sum(axis=(0, 1)) / weight.sum(axis=(0, 1))
     effect = np.sqrt(np.mean(np.nan_to_num(np.arctanh(np.minimum(effect, 0.999))) ** 2, axis=-1))
+    if is_complex(batch.output):  # There it is the bounds that limit a cell, and not f itself.
+        effect = 0.1 * effect + looseness(batch, tried, start + length * s, weight)
     return effect + 0.03 * effect.max() + 1e-9
 
 
