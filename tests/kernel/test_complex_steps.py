@@ -121,7 +121,7 @@ def test_the_contract_holds_at_all_sizes(text, rng):
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_the_contract_holds_when_compiled(dtype, rng):
     with jax.enable_x64():
-        assert_contract(traced(f"log(1 - {G} * exp(-{D}))"), dtype, rng, m=JaxEngine(dtype))
+        assert_contract(traced("sqrt(x + 1j * y)"), dtype, rng, m=JaxEngine(dtype))
 
 
 @pytest.mark.parametrize(
