@@ -26,6 +26,7 @@ from batchquad.result import Array, Enclosure, Goal, Guarantee, IntegrationWarni
 from batchquad.tracing.from_jax.jaxpr import Tracer
 
 MAX_COMPILED = 64
+_SMALL = 512
 
 
 class Work(Protocol):
@@ -39,6 +40,9 @@ class Work(Protocol):
 
     @property
     def on_host(self) -> bool: ...
+
+    @property
+    def calls_jax(self) -> bool: ...
 
     def compute(self, engine: Any, batch: Batch) -> tuple[Enclosure, SameKindSums | None]: ...
 
@@ -141,11 +145,15 @@ def _is_here(platform: str) -> bool:
         return False
 
 
+def is_trusted_on_host(task: Task, dtype: Any) -> bool:
+    return _distrust(task, NumPyEngine(dtype)) is None
+
+
 def runs_on_host(task: Task, inputs: Sequence[Array]) -> bool:
     """Whether NumPy computes the task. That depends on no clock, and on no earlier call."""
     if task.options.backend == "jax" or not task.work.on_host or not all(map(is_on_cpu, inputs)):
         return False
-    return _distrust(task, NumPyEngine(inputs[0].dtype)) is None
+    return is_trusted_on_host(task, inputs[0].dtype)
 
 
 def _goal(task: Task, dtype: Any) -> Goal:
@@ -168,6 +176,10 @@ def run_in_chunks(
         with np.errstate(all="ignore"):  # What is not finite is reported through the status.
             return part.compute(NumPyEngine(dtype, poll, each), _goal(task, dtype), chunk)
 
+    if on_host and task.size > _SMALL:
+        # glibc returns freed memory to the system, to be faulted in again by the next temporary,
+        # unless it has seen a block as large as this one freed. Its pages are never touched.
+        np.empty(2**24, np.uint8)
     if results[0].size:
         schedule = Schedule.of(task.size, task.work.traced.shape, compiled=not on_host)
         fill(results, compute, inputs, task.batched, shape, schedule)

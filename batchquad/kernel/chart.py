@@ -17,7 +17,8 @@ from batchquad.kernel.derivative import derivative
 from batchquad.kernel.functions import FUNCTIONS, expanded
 from batchquad.kernel.knots import Table, tables_of
 from batchquad.kernel.phases import Waves
-from batchquad.kernel.roots import Root, X, factored, guarded, solve, switch_of
+from batchquad.kernel.precise import gap_to
+from batchquad.kernel.roots import Root, X, factored, guarded, solve, switch_of, unguarded
 from batchquad.kernel.series import without_cancellation
 from batchquad.kernel.slopes import PREFIX as QUOTIENT
 from batchquad.tracing import graph
@@ -94,18 +95,35 @@ class Chart:
         """The number of boxes that make up a region of several variables."""
         return 2 ** len(self.box.cut) if self.box else 1
 
+    def cost(self, counts: np.ndarray) -> np.ndarray:
+        """The values that a product rule takes on the host, from its `counts[variable, ...]`."""
+        return counts.sum(axis=0) if self.box and self.box.factors else counts.prod(axis=0)
+
     @cached_property
     def edge_table(self) -> Node:
         return graph.stack(self.edges)
+
+    @cached_property
+    def root_flags(self) -> list[tuple[int, Node, Node, np.ndarray]]:
+        """For each root that the formulas ask about: its number, its flags and its edges."""
+        used, found = set(in_order(self._outputs)), []
+        for index, root in enumerate(self.edges[len(self.edges) - len(self.roots) :]):
+            same = np.array([[n] for n, edge in enumerate(self.edges) if edge is root])
+            flags = is_anchor(index), is_near(index)
+            found += [] if used.isdisjoint(flags) else [(index, *flags, same)]
+        return found
+
+    @cached_property
+    def _outputs(self) -> list[Node]:
+        outputs = [self.values, self.scale, *filter(None, self.waves or ()), *self.exponent]
+        return [*outputs, *(table.slope for table in self.tables), *self.switches]
 
     @cached_property
     def by_cell(self) -> list[Node]:
         """The nodes of the parameters alone that the rest needs."""
         by_row: set[Node] = set()
         needed: dict[Node, None] = {}
-        outputs = [self.values, self.scale, *filter(None, self.waves or ()), *self.exponent]
-        outputs += [table.slope for table in self.tables]
-        for node in in_order([*outputs, *self.switches]):
+        for node in in_order(self._outputs):
             leaf = node.op == "variable" or (node.op == "operand" and node.detail < 0)
             if leaf or not by_row.isdisjoint(node.args):
                 by_row.add(node)
@@ -115,7 +133,7 @@ class Chart:
                 needed |= dict.fromkeys(leaves)
             elif node.op == "sqrt_real":  # So does that of a difference from a complex root.
                 needed |= {u: None for u in in_order([node]) if u.op == "operand" and u.detail >= 0}
-        return [*needed, *(set(outputs) - by_row - set(needed))]
+        return [*needed, *(set(self._outputs) - by_row - set(needed))]
 
     @cached_property
     def tables(self) -> list[Table]:
@@ -148,8 +166,13 @@ def chart_of(
     step = SCALE * X
     x = graph.variable(-2)  # Stands for x while distances, which hold t, are put in.
     near, distances = {}, {}
-    for index, (root, *_) in enumerate(roots):
-        gap = select(is_anchor(index), ZERO, ANCHOR - expanded([root])[0])
+    for index, (root, _, singular) in enumerate(roots):
+        (place,) = expanded([root])
+        gap = gap_to(ANCHOR, place) if singular else ANCHOR - place
+        for other, twin in enumerate(roots):  # Roots with one formula are one number, if defined.
+            if other != index and unguarded(twin.place) is unguarded(root):
+                gap = select(is_anchor(other), select(apply("undefined", place), np.nan, 0), gap)
+        gap = select(is_anchor(index), ZERO, gap)
         near[root] = is_near(index)
         distances[root] = X if root is ZERO else apply("offset", gap, SCALE * x)
     unsolved = [

@@ -83,6 +83,11 @@ class Derivative:
         formulas = self.traced, *(jump.formula for jump in self.jumps)
         return all(formula.program is not None for formula in formulas)
 
+    @property
+    def calls_jax(self) -> bool:
+        formulas = self.traced, *self.branches, *(jump.formula for jump in self.jumps)
+        return any(formula.calls_jax for formula in formulas)
+
     def compute(self, m: Engine, batch: Batch) -> tuple[Enclosure, None]:
         xp, goal, once = m.xp, batch.goal, self.options.is_once
         # The integral and the jumps may partly cancel.
@@ -90,7 +95,9 @@ class Derivative:
         finer = goal._replace(rtol=goal.rtol / share, atol=goal.atol / 2) if self.jumps else goal
         found, _ = self._integral.compute(m, batch._replace(goal=finer))
         a, b = (xp.broadcast_to(end, (batch.size,)) for end in (batch.a, batch.b))
-        lo, hi = xp.minimum(a, b), xp.maximum(a, b)
+        # Where the partials have no integral, nothing else needs to be looked for.
+        lost = (found.status >= int(Status.NON_FINITE)).reshape(batch.size, -1).all(axis=1)
+        lo, hi = (xp.where(lost, 0, end(a, b)) for end in (xp.minimum, xp.maximum))
         failed = doubtful = xp.zeros(batch.size, dtype=bool)
         if self.traced.program is not None and not once:
             suspect = (found.guarantee != int(Guarantee.PROVEN)).reshape(batch.size, -1).any(axis=1)
