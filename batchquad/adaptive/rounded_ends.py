@@ -37,6 +37,12 @@ class Snapped(NamedTuple):
     """For a limit, the members whose f has changed there."""
 
 
+def _is_singular(node: Node) -> bool:
+    """At the zeros of an argument. A complex root is defined on both sides of them."""
+    g = FUNCTIONS.get(node.op)
+    return node.op == "div" or bool(g and 0 in g.singular and not node.op.startswith("sqrt_"))
+
+
 def _radicands(output: Node, only_divisors: bool) -> list[Node]:
     """The sums whose zeros are singular points of f; or only those under a root in a divisor."""
     waiting, found = [], {}
@@ -45,9 +51,7 @@ def _radicands(output: Node, only_divisors: bool) -> list[Node]:
         if only_divisors and node.varies:
             roots = [u for u in in_order(node.args[1:]) if u.op == "sqrt" and node.op == "div"]
             waiting += roots or ([node] if node.op == "pow" else [])
-        elif node.varies and (node.op == "div" or (g and 0 in g.singular)):
-            if node.op.startswith("sqrt_"):  # A complex root is defined on both sides.
-                continue
+        elif node.varies and _is_singular(node):
             waiting.append(node.args[g.place if g else 1])
     while waiting:
         node = waiting.pop()
@@ -67,8 +71,7 @@ def _waves(output: Node) -> dict[Node, list[Node]]:
     found: dict[Node, list[Node]] = {}
     for node in (node for node in in_order([output]) if node.varies and not node.shape):
         g = FUNCTIONS.get(node.op)
-        is_singular = node.op == "div" or (g and 0 in g.singular)
-        waiting, seen = [node.args[g.place if g else 1]] if is_singular else [], set()
+        waiting, seen = [node.args[g.place if g else 1]] if _is_singular(node) else [], set()
         while waiting:
             if (u := waiting.pop()).varies and u not in seen:
                 seen.add(u)

@@ -117,3 +117,14 @@ def test_cells_share_a_characteristic_function(library, rng, monkeypatch):
         found = bq.enclose(lambda x, *p: f(library, x, *p), 0, np.inf, args, rtol=1e-8)
     assert len(alone) < 300
     assert np.mean(found.evaluations) < 800
+
+
+@pytest.mark.parametrize(
+    ("f", "end"),
+    [
+        (lambda x: np.sqrt(np.cos(x) + 0.5j), np.pi / 2),
+        (lambda x: np.sqrt(2 - x * x + 0.5j), 2**0.5),
+    ],
+)
+def test_a_real_part_that_vanishes_at_a_limit_is_no_turning_point(f, end):
+    assert bq.enclose(f, 0, np.float64(end)).guarantee == bq.Guarantee.PROVEN
