@@ -197,7 +197,9 @@ class Lanes:
     def _selected(self, condition: Bound, u: Any, v: Any) -> Array:
         xp, (lo, hi) = self.m.xp, condition.range
         between = xp.where(condition.drift == 0, xp.maximum(u, v), self.m.array(INF))
-        return self._chosen(hi > 0, lo <= 0, u, v, between)
+        # Even a condition that is decided may be computed otherwise, if its argument overflowed.
+        spoilt = self.rounding & ~(condition.drift < self.m.dtype.type(INF))
+        return xp.where(spoilt, self.m.array(INF), self._chosen(hi > 0, lo <= 0, u, v, between))
 
     def _relative(self, node: Node, args: list[Bound], value: Interval) -> Any:
         """The relative drift that the step's structure gives, before its own rounding."""

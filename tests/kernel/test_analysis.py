@@ -50,6 +50,12 @@ def test_nothing_is_analytic_across_a_switch(text):
     assert on_disc(on(formula(text), (0.25, 0.5), 10).drift) < 10.001
 
 
+def test_a_decided_branch_is_not_trusted_if_its_condition_is_computed_from_nan():
+    node = formula("select(le(0, exp(x) / (1 + exp(x))), sin(x), 5)")
+    assert not on(node, (800, 810)).drift[0] < np.inf
+    assert on(node, (80, 81)).drift[0] < 1e-12
+
+
 def test_a_kink_does_not_magnify_rounding():
     assert on(formula("max(x * 3, 0) + abs(x * 3)"), (-1, 1)).drift[0] < 10 * M.eps
 
