@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from batchquad.kernel import complex_steps, evaluate
+from batchquad.kernel import complex_steps, evaluate, overflow
 from batchquad.kernel import interval as iv
-from batchquad.kernel.bound import Bound, of_average, power_drift, ratio_to_logarithm
+from batchquad.kernel.bound import NO, Bound, of_average, power_drift, ratio_to_logarithm
 from batchquad.kernel.engine import Engine
 from batchquad.kernel.functions import FUNCTIONS
 from batchquad.kernel.interval import INF, Interval
@@ -60,6 +60,7 @@ class Lanes:
         m, bounds = self.m, dict(known)
         plan = complex_steps.plan_of(tuple(outputs), frozenset(known))
         needed = _needing_relative((*outputs, *plan.nodes), plan.leaves)
+        watched = overflow.watched(tuple(outputs))
         tightening = complex_steps.Tightening(m, self.rounding, plan)
         for node, u in known.items():
             if node in needed and u.relative is None:
@@ -70,7 +71,13 @@ class Lanes:
             is_free = sets_aside and node not in plan.inside
             if is_free and node.op in ("add", "sub") and all(arg.varies for arg in node.args):
                 args = [self._set_aside(*args), self._set_aside(*args[::-1])]
-            bounds[node] = self._step(node, args, node in needed)
+            w = bounds[node] = self._step(node, args, node in needed)
+            if args:
+                w.spoilt = overflow.spoilt(m, node, args, w, node in watched)
+            if w.spoilt is not NO:  # Lane 0 then claims nothing, whatever the ranges say.
+                lost = m.xp.where(self.rounding & w.spoilt, m.array(INF), 0)
+                w.drift = w.drift + lost
+                w.relative = None if w.relative is None else w.relative + lost
             tightening.advance(bounds)
             for arg in finished:
                 del bounds[arg]
@@ -158,10 +165,7 @@ class Lanes:
             # A step function that is decided is a constant. One that is not stays put only in the
             # lanes in which its arguments do.
             moved = True if node.varies or op == "search" else u.drift + v.drift != 0
-            # An argument that overflowed on the way may be NaN, and take the other branch.
-            noise = v.drift + (0 if op == "search" else u.drift)  # It may be a Python float.
-            spoilt = self.rounding & ~(noise < m.dtype.type(INF))
-            return xp.where(((value.lo != value.hi) & moved) | spoilt, m.array(INF), 0)
+            return xp.where((value.lo != value.hi) & moved, m.array(INF), 0)
         match op:
             case "mul":  # (u + d)(v + e) - u v = d (v + e) + u e.
                 size = iv.magnitude(m, u.range)
@@ -197,9 +201,7 @@ class Lanes:
     def _selected(self, condition: Bound, u: Any, v: Any) -> Array:
         xp, (lo, hi) = self.m.xp, condition.range
         between = xp.where(condition.drift == 0, xp.maximum(u, v), self.m.array(INF))
-        # Even a condition that is decided may be computed otherwise, if its argument overflowed.
-        spoilt = self.rounding & ~(condition.drift < self.m.dtype.type(INF))
-        return xp.where(spoilt, self.m.array(INF), self._chosen(hi > 0, lo <= 0, u, v, between))
+        return self._chosen(hi > 0, lo <= 0, u, v, between)
 
     def _relative(self, node: Node, args: list[Bound], value: Interval) -> Any:
         """The relative drift that the step's structure gives, before its own rounding."""

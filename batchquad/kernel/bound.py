@@ -34,11 +34,13 @@ class Bound:
     """It is undefined everywhere."""
     infinite: Any = NO
     """It may be exactly infinite, as at a pole, and not merely too large for a float."""
+    spoilt: Any = NO
+    """Its computed value may stem from a NaN that overflow made; see `overflow`."""
     base_drift: Any = None
     """If the node is a square, the drift of what was squared."""
 
     def arrays(self) -> tuple[Any, ...]:
-        flags = self.doubtful, self.undefined, self.infinite
+        flags = self.doubtful, self.undefined, self.infinite, self.spoilt
         return *self.range, self.drift, self.relative, *flags
 
     def map(self, function: Any) -> "Bound":

@@ -294,3 +294,38 @@ def test_the_derivative_of_abels_projection(xp):
     with jax.enable_x64(True):
         slope = jax.grad(lambda r: bq.enclose(f, r, inf, (r,)).estimate.sum())(P)
     np.testing.assert_allclose(slope, -2 * sqrt(pi) * P * np.exp(-P * P), rtol=1e-7)
+
+
+def share(u):
+    """Close to 1 for a large u, where the machine computes inf / inf."""
+    return np.exp(u) / (1 + np.exp(u))
+
+
+HIDDEN_NAN = {
+    "of x": lambda x, p: share(x) >= 0,
+    "of a parameter": lambda x, p: share(p) >= 0,
+    "in a bounded function": lambda x, p: np.tanh(share(p)) > -1,
+    "beside x": lambda x, p: np.tanh(share(p)) < x,
+    "in a flat term": lambda x, p: x + np.exp(-100 - share(x)) > 0,
+    "in a branch not taken": lambda x, p: np.maximum(np.tanh(share(x)), x) > 0,
+    "times zero": lambda x, p: np.tanh(np.exp(-p) * np.exp(p)) > -1,
+    "in a sine": lambda x, p: np.sin(np.exp(x)) < 2,
+    "in a table": lambda x, p: np.searchsorted([-3.0, 5.0], np.tanh(share(p))) == 1,
+}
+
+
+@pytest.mark.parametrize("name", HIDDEN_NAN)
+def test_a_branch_that_a_nan_from_overflow_takes_is_never_proven(name):
+    def f(x, p):
+        return np.where(HIDDEN_NAN[name](x, p), np.sin(x), 5)
+
+    for size in (2, 400):
+        r = bq.enclose(f, 800, 810, (np.linspace(800, 801, size),), max_evals=1024)
+        exact = np.cos(800) - np.cos(810)
+        assert ((r.lower <= exact) & (exact <= r.upper)).all()
+        assert r.status.all() or np.allclose(r.estimate, exact)
+
+
+def test_a_parameter_that_overflows_harmlessly_keeps_its_proof():
+    r = bq.enclose(lambda x, p: np.cos(x) + x / (1 + np.exp(p)), 0, 1, (np.array([800.0, 900]),))
+    assert_proven(r, np.sin(1))

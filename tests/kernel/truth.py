@@ -198,7 +198,7 @@ def assert_contract(node, dtype, rng, count=300, truth=None, m=None):
     arrays, computed = m.run_now(
         run, [(*u.range, u.drift, trial.rounded[leaf]) for leaf, u in trial.leaves.items()]
     )
-    lo, hi, drift, relative, doubtful, undefined, _ = (
+    lo, hi, drift, relative, doubtful, undefined, *_ = (
         np.broadcast_to(a, (2, count)) for a in arrays
     )
     assert {a.dtype for a in (lo, hi, computed, relative)} == {np.dtype(dtype)}
