@@ -31,8 +31,6 @@ _BOX_RADII = (0.3, 0.4, 0.55, 1.0)
 MOST_PIECES = 2**18
 """For one integral in NumPy. A compiled pool is set aside beforehand, and has at most an eighth."""
 _SMALL_POOL = 256
-_MEMBERS_AT_ONCE = 2048
-"""That one thread proves one by one."""
 _LONG_PROGRAM = 150
 """With more steps, clearing a pool costs little beside the bounds, and compiling two costs much."""
 
@@ -224,7 +222,6 @@ def prove(m: Engine, problem: Problem) -> Enclosure:
             if m.compiled:
                 outcome = _one_by_one(m, batch, xp.arange(size), outcome)
             elif len(rest := prove_shared(batch, plan_of(m, batch, size)[1], outcome)):
-                parts = np.array_split(rest, -(-len(rest) // _MEMBERS_AT_ONCE))
-                m.each(lambda part: _one_by_one(m, batch, part, outcome), parts)
+                outcome = _one_by_one(m, batch, rest, outcome)
             outcome = _with_slivers(batch, outcome)
         return _enclosure(m, problem, outcome)

@@ -259,7 +259,10 @@ class Search:
         allowed = xp.where(floor < 0.9 * target, target - floor, 0.1 * floor)
         failed = self._sum(mesh, bound.fault) > 0
         if self.effort.blind is not None:
-            blind = (bound.noise == INF) & (error > self._by_row(mesh, target))
+            excess = error / self._by_row(mesh, target)
+            # So is one whose ranges are so loose that rounding alone is far above the target.
+            blind = (by_rule <= 3 * rounding) & (state.notes.before < INF) & (excess > 1e8)
+            blind |= (bound.noise == INF) & (excess > 1)
             failed |= self._sum(mesh, blind) > self.effort.blind
         unmet = ~(self._sum(mesh, loose) <= allowed) & ~failed
         worst = m.fold("max", xp.where(stuck, 0, known), pieces.cell, self.cells.count)
