@@ -131,8 +131,10 @@ class Search:
     def _most_children(self, parents: Array, spent: Array) -> int:
         """A round in NumPy costs as much as hundreds of rows, so a few parents are cut finely."""
         # Boxes multiply, and the rows of tables and of waves on a finite range take many values.
-        cells, is_dear = self.cells, self.m.compiled or self.cells.chart.box or self.cells.tables
-        if is_dear or parents > _FEW_PARENTS or (cells.chart.waves and not cells.units.any()):
+        cells = self.cells
+        if self.m.compiled or cells.chart.box or (cells.chart.waves and not cells.units.any()):
+            return 3
+        if parents > _FEW_PARENTS // (6 if cells.tables else 1):
             return 3
         return 6 if 8 * (np.max(spent) + 64 * self.cost) < self.effort.goal.max_evals else 3
 

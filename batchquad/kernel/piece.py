@@ -224,9 +224,9 @@ def bound_pieces(cells: Cells, pieces: Pieces, radii: Sequence[float]) -> PieceB
         rough = rough | underflows | (swamped & inner)
         needed = xp.any((rough | doubtful | ~(hi - lo < INF)) & ~undefined, axis=0)
         if not any(root.singular or root.switches for root in chart.roots):
-            # With no root to blame, the doubt about a wide piece is mostly that of its width.
+            # With no root to blame, it is mostly its width that leaves a wide piece in doubt.
             wide = (pieces.hi[0] - pieces.lo[0] > 0.1) & (pieces.hi[0] <= 1)
-            needed &= ~(wide & xp.any(doubtful, axis=0))
+            needed &= ~(wide & (xp.any(doubtful, axis=0) | bool(cells.tables)))
     plain = lo, hi, doubtful, infinite, diverges
     by_size = by_wedges if chart.box else _by_envelope
     found = m.where_needed(needed, lambda rows: by_size(cells, pieces.at(rows)), plain)
