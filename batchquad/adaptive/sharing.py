@@ -82,9 +82,8 @@ class _SharedProof:
         rule = rules.gauss(
             self.most_nodes // (1 + bool((self.interpolates and not chart.box) or tables)), radii
         )
-        if not (
-            chart.waves or tables
-        ):  # The sampled values only guide the search, so half the nodes will do.
+        # The sampled values only guide the search, so half the nodes will do.
+        if not (chart.waves or tables):
             rule = replace(rules.gauss(len(rule.nodes) // 2, radii), factors=rule.factors)
         self.accumulator = Accumulator(cells, few, rule, len(index) * (effort.rows + 3))
         # Pieces integrated by parts cost values of f for each member, and cannot be interpolated.
@@ -153,10 +152,8 @@ class _SharedProof:
         self.open &= counts < 0.9 * met.shape[1]
         short = cells & (counts < met.shape[1])
         self.missed = np.where(cells, np.inf, self.missed)
-        least = np.where(
-            proven[:, short] & (error[:, short] > 0) & ~met[short], allowed[:, short], np.inf
-        )
-        self.missed[:, short] = least.min(axis=-1)
+        near = proven[:, short] & (error[:, short] > 0) & ~met[short]
+        self.missed[:, short] = np.where(near, allowed[:, short], np.inf).min(axis=-1)
 
     def _by_rule(self, index: np.ndarray, members: Members, allowed: np.ndarray) -> None:
         parts = self._parts(allowed, self.open, members.count)
@@ -223,12 +220,8 @@ def prove_shared(batch: Batch, effort: Effort, outcome: Outcome) -> np.ndarray:
     """Records all the members that can share a proof, and returns the others."""
     problem, swept, chart = batch.problem, batch.swept, batch.chart
     scalars = swept and not any(node.shape for node in swept)
-    if (
-        problem.size < FEWEST_SHARING
-        or problem.pair
-        or not scalars
-        or problem.goal.max_evals < 1024
-    ):
+    too_small = problem.size < FEWEST_SHARING or problem.goal.max_evals < 1024
+    if too_small or problem.pair or not scalars:
         return np.arange(problem.size)
     finite = np.all([np.isfinite(x) for x in swept.values()], axis=0)
     index = finite.nonzero()[0]
