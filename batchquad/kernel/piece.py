@@ -214,14 +214,12 @@ def bound_pieces(cells: Cells, pieces: Pieces, radii: Sequence[float]) -> PieceB
         reaches = xp.any((pieces.lo == 0) | (pieces.hi == INF), axis=0)
         needed = xp.any((doubtful | ~(hi - lo < INF)) & ~undefined, axis=0) & reaches
     else:
-        rough = ~(drifts[1] + noise < INF) & (pieces.lo[0] == 0) & (pieces.hi[0] > m.eps**2)
-        rough &= pieces.hi[0] < 1e-4
         # Envelopes are kept in logarithms, so they see through underflow and overflow.
         underflows = (values < _SMALLEST * m.tiny) & (size > _SMALLEST**2 * m.tiny)
         swamped = ~(drifts[0] < 0.1 * size) & (size > m.tiny**0.5)
         swamped &= xp.minimum(abs(lo), abs(hi)) < m.tiny**0.5
         inner = (least[0] > 1e-4 * pieces.hi[0]) & (pieces.lo[0] > 0)
-        rough = rough | underflows | (swamped & inner)
+        rough = underflows | (swamped & inner)
         needed = xp.any((rough | doubtful | ~(hi - lo < INF)) & ~undefined, axis=0)
         if not any(root.singular or root.switches for root in chart.roots):
             # With no root to blame, it is mostly its width that leaves a wide piece in doubt.
