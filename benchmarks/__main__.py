@@ -27,10 +27,13 @@ PARTS = {
 
 def machine() -> str:
     info = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
+    text = info.read_text() if info.exists() else ""
+    model = re.search(r"model name\s*: (.*)", text)
+    # With AVX-512, NumPy's exp, log and pow are several times as fast.
+    vectors = " with AVX-512" if "avx512f" in text else " with AVX2" if "avx2" in text else ""
     names = "batchquad", "numpy", "scipy", "jax", "numba", "quadax", "python-flint"
     return (
-        f"{os.cpu_count()} cores of {model[1] if model else platform.machine()}; Python "
+        f"{os.cpu_count()} cores of {model[1] if model else platform.machine()}{vectors}; Python "
         f"{platform.python_version()}, {', '.join(f'{name} {version(name)}' for name in names)}."
     )
 

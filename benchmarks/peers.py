@@ -91,12 +91,11 @@ def _at_most(limit: float) -> Iterator[None]:
         raise TimeoutError
 
     signal.signal(signal.SIGALRM, stop)
-    with suppress(TimeoutError):
-        signal.setitimer(signal.ITIMER_REAL, limit)
-        try:
-            yield
-        finally:
-            signal.setitimer(signal.ITIMER_REAL, 0)
+    signal.setitimer(signal.ITIMER_REAL, limit)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
 
 
 def _trial(
@@ -110,7 +109,8 @@ def _trial(
     # In the order of the golden sequence, any first few chunks are evenly spread.
     spread = (0.5 + np.arange(len(starts)) * 0.6180339887) % 1
     done, spent = [], 0.0
-    with _at_most(min(LIMIT, routine.patience + 6 * to_beat * chunk / size)):
+    limit = min(LIMIT, routine.patience + 6 * to_beat * chunk / size)
+    with suppress(TimeoutError), _at_most(limit):
         for start in starts[spread.argsort().argsort()]:
             part = order[start : start + chunk] if sorts else slice(start, start + chunk)
             some = tuple(p[part] for p in members)

@@ -26,9 +26,9 @@ from benchmarks.measure import (
 )
 from benchmarks.sweeps import SWEEPS
 
-LIMIT = 16
+LIMIT = 20
 """Seconds after which a run of ours has no answer, with its imports."""
-SLOW = 1.0
+SLOW = 5.0
 """After a first call of more seconds than this, the warm one gets no more members."""
 
 
