@@ -8,7 +8,6 @@ import numpy as np
 
 from batchquad.adaptive.oscillation import waves_to_seek
 from batchquad.adaptive.peaks import moving_peaks
-from batchquad.adaptive.rounded_ends import snapped
 from batchquad.kernel import evaluate
 from batchquad.kernel.chart import Chart, chart_of, prepared
 from batchquad.kernel.engine import Engine
@@ -17,6 +16,7 @@ from batchquad.kernel.host import NumPyEngine
 from batchquad.kernel.poles import without_pole
 from batchquad.kernel.regions import region_chart
 from batchquad.kernel.roots import Root, find_roots
+from batchquad.kernel.rounded_ends import snapped
 from batchquad.result import Array, Goal, Ranges
 from batchquad.rules import Pair
 from batchquad.tracing import graph

@@ -9,7 +9,6 @@ import numpy as np
 
 from batchquad.adaptive.batch import Batch, Outcome, Problem, batch_of
 from batchquad.adaptive.logarithms import prove_logarithm
-from batchquad.adaptive.rounded_ends import sliver
 from batchquad.adaptive.samples.fields import as_complex
 from batchquad.adaptive.search import Effort, Search, State, fault_of, tolerance
 from batchquad.adaptive.sharing import prove_shared
@@ -19,6 +18,7 @@ from batchquad.kernel.accumulator import Accumulator
 from batchquad.kernel.analysis import Lanes
 from batchquad.kernel.cells import Cells, Members
 from batchquad.kernel.engine import Engine
+from batchquad.kernel.rounded_ends import sliver
 from batchquad.result import Array, Enclosure, Guarantee, Status
 from batchquad.tracing.graph import in_order
 
