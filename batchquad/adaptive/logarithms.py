@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -168,6 +169,7 @@ def _with_offset(m: Engine, problem: Problem, offset: Array, prove: Prover) -> E
     return _logarithm(m, found, offset, iv.point(m.array(0)), problem.goal.rtol)
 
 
+@lru_cache(maxsize=1024)
 def _factors(u: Node) -> tuple[Node, Node]:
     """A product as the part of it that depends on parameters alone, and the rest."""
     if not u.varies:
@@ -178,6 +180,7 @@ def _factors(u: Node) -> tuple[Node, Node]:
     return graph.apply(u.op, c, d), graph.apply(u.op, v, w)
 
 
+@lru_cache(maxsize=1024)
 def _change(u: Node, e: Node) -> Node:
     """u(x) - u(e), term by term. A parameter then multiplies a small change, and no large term."""
     if not u.varies:

@@ -64,8 +64,11 @@ def _radicands(output: Node, only_divisors: bool) -> list[Node]:
 
 
 def _has_opposed_terms(u: Node) -> bool:
-    terms = [v for v in u.args if v.varies and v.op in ("add", "sub", "neg")]
-    return u.op != "add" or any(map(_has_opposed_terms, terms))
+    sums = {u}
+    for node in reversed(in_order([u])):
+        if node in sums:
+            sums.update(v for v in node.args if v.varies and v.op in ("add", "sub", "neg"))
+    return any(node.op != "add" for node in sums)
 
 
 def _waves(output: Node) -> dict[Node, list[Node]]:

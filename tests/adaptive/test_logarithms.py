@@ -104,3 +104,16 @@ def test_a_sweep_that_is_infinite_at_the_limit_with_its_mass():
     c = np.linspace(100, 2000, 300)
     r = bq.enclose(lambda x, c: c * x - 0.5 * np.log(1 - x), -np.inf, 1, (c,), log=True)
     assert_proven(r, [v + mpmath.log(mpmath.pi / v) / 2 for v in map(mpmath.mpf, c)])
+
+
+def test_a_term_that_is_used_again_and_again_is_taken_apart_once():
+    def compounded(x, c):
+        u = c * x
+        for _ in range(40):
+            u = u + u / 1024
+        return u
+
+    c = np.linspace(5, 10, 300)
+    rates = [mpmath.mpf(v) * (1 + mpmath.mpf(1) / 1024) ** 40 for v in c]
+    r = bq.enclose(compounded, 0, 200, (c,), log=True)
+    assert_proven(r, [mpmath.log(mpmath.expm1(200 * k) / k) for k in rates])
